@@ -1,0 +1,1 @@
+"""Closed-loop simulation, horizon sweeps and plots."""

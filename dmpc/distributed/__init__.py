@@ -1,0 +1,1 @@
+"""Partitions, and messages between the processes that share a problem."""

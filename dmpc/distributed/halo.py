@@ -1,0 +1,46 @@
+"""Copies of the neighbours' boundary values."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dmpc._types import Array, Index
+from dmpc.distributed.link import Link
+
+
+@dataclass(frozen=True)
+class Halo:
+    """Which entries of a vector are mirrored between ranks.
+
+    A rank's vector holds its own entries, then ghosts: copies of entries that neighbours own.
+    `exports[r]` lists the own entries that rank r mirrors, in the order of r's `imports`.
+    Both have the same keys; either list may be empty. Entries lie along the first axis.
+    """
+
+    link: Link = field(default_factory=Link)
+    exports: dict[int, Index] = field(default_factory=dict)
+    imports: dict[int, Index] = field(default_factory=dict)
+
+    def share(self, values: Array) -> None:
+        """Overwrite the ghosts with their owners' values."""
+        for rank, arrived in self._trade(values, self.exports, self.imports).items():
+            values[self.imports[rank]] = arrived
+
+    def collect(self, values: Array, combine: np.ufunc = np.add) -> None:
+        """Combine what stands in the ghosts into their owners' entries."""
+        for rank, arrived in self._trade(values, self.imports, self.exports).items():
+            own = self.exports[rank]
+            values[own] = combine(values[own], arrived)
+
+    def _trade(
+        self, values: Array, outgoing: dict[int, Index], incoming: dict[int, Index]
+    ) -> dict[int, Array]:
+        if not outgoing:
+            return {}
+        arrived = {
+            rank: np.empty((len(index), *values.shape[1:]), values.dtype)
+            for rank, index in incoming.items()
+            if len(index)
+        }
+        self.link.exchange({r: values[i] for r, i in outgoing.items() if len(i)}, arrived)
+        return arrived

@@ -1,0 +1,1 @@
+"""A network and a horizon, turned into a separable problem."""

@@ -1,0 +1,164 @@
+"""Users' numbers, turned into read-only arrays or refused with the reason.
+
+`where` opens each message, as in "subsystem 'left'".
+"""
+
+import difflib
+import math
+from collections.abc import Iterable
+from functools import lru_cache
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from dmpc._types import Array
+
+_ROUNDING = 1e-9
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> str:
+    """The message for a name that does not exist, with the nearest one that does."""
+    close = difflib.get_close_matches(str(name), list(known), n=1)
+    return f"unknown {kind} {name!r}" + (f"; did you mean {close[0]!r}?" if close else "")
+
+
+def numbers(where: str, name: str, value: Any) -> Array:
+    """A float copy of `value`, of any shape."""
+    try:
+        array = np.array(value.toarray() if hasattr(value, "toarray") else value)
+    except ValueError:
+        raise ValueError(f"{where}: {name} has rows of unequal lengths") from None
+    if array.dtype.kind == "O" and all(isinstance(entry, Real) for entry in array.flat):
+        return array.astype(float)
+    if array.dtype.kind not in "fiub":
+        raise TypeError(f"{where}: {name} must hold real numbers, got {value!r:.80}")
+    if type(value) is np.ma.MaskedArray:
+        return np.where(np.ma.getmaskarray(value), np.nan, array)
+    return array.astype(float, copy=False)
+
+
+def finite(where: str, name: str, value: Any) -> Array:
+    """A read-only float copy of `value`, with no NaN or infinity."""
+    array = value.copy() if _is_floats(value) else numbers(where, name, value)
+    # Summing a short list is several times faster than np.isfinite, and networks have many.
+    plain = array.size <= 64 and math.isfinite(sum(array.ravel().tolist()))
+    if not plain and not np.isfinite(array).all():
+        raise ValueError(f"{where}: {name} must be finite, but holds NaN or infinity")
+    array.setflags(write=False)
+    return array
+
+
+def _is_floats(value: Any) -> bool:
+    return type(value) is np.ndarray and value.dtype == np.float64
+
+
+def matrix(where: str, name: str, value: Any, rows: int | None, columns: int | None) -> Array:
+    """A finite matrix of the given shape; `None` leaves a size free.
+
+    A scalar or a flat list is taken as the one row or column that fits.
+    """
+    array = finite(where, name, value)
+    given = array.shape
+    if array.ndim < 2:
+        as_column = columns == 1 or (columns is None and rows != 1)
+        array = array.reshape((-1, 1) if as_column else (1, -1))
+    shape = array.shape
+    if len(shape) != 2 or rows not in (None, shape[0]) or columns not in (None, shape[1]):
+        wanted = f"({'any' if rows is None else rows}, {'any' if columns is None else columns})"
+        flipped = len(given) == 2 and rows in (None, given[1]) and columns in (None, given[0])
+        hint = "; is it transposed?" if flipped else ""
+        raise ValueError(f"{where}: {name} must have shape {wanted}, got {given}{hint}")
+    return array
+
+
+def vector(where: str, name: str, value: Any, size: int) -> Array:
+    """A finite vector; a scalar is repeated."""
+    return _spread(where, name, finite(where, name, value), size)
+
+
+def _spread(where: str, name: str, array: Array, size: int) -> Array:
+    if array.ndim == 0:
+        return constant(float(array), size)
+    if array.shape not in ((size,), (size, 1), (1, size)):
+        raise ValueError(
+            f"{where}: {name} must be a scalar or have length {size}, got shape {array.shape}"
+        )
+    array.setflags(write=False)
+    return array.reshape(size)
+
+
+@lru_cache(maxsize=1024)
+def constant(value: float, size: int) -> Array:
+    """A read-only vector of equal entries, shared by all who ask for it."""
+    array = np.full(size, value, dtype=float)
+    array.setflags(write=False)
+    return array
+
+
+def weight(where: str, name: str, value: Any, size: int) -> Array:
+    """A semidefinite weight: its diagonal if it has nothing else, otherwise the matrix."""
+    if type(value) in (int, float) and 0 <= value < math.inf:
+        return constant(value, size)
+    array = finite(where, name, value)
+    if array.shape == (size, size):
+        if np.count_nonzero(array) > np.count_nonzero(array.diagonal()):
+            return _dense_weight(where, name, array)
+        array = array.diagonal()
+    elif array.shape not in ((), (size,)):
+        raise ValueError(
+            f"{where}: {name} must be a scalar, a diagonal of length {size} or a matrix of "
+            f"shape ({size}, {size}), got shape {array.shape}"
+        )
+    if min(array.ravel().tolist(), default=0) < 0:
+        raise ValueError(
+            f"{where}: {name} must be positive semidefinite, but has {array.min():g} on its "
+            "diagonal"
+        )
+    return _spread(where, name, array, size)
+
+
+def _dense_weight(where: str, name: str, array: Array) -> Array:
+    # Scaling to a unit diagonal makes both tests independent of the signals' units.
+    scale = np.sqrt(np.abs(array.diagonal()))
+    scale[scale == 0] = _ROUNDING * (scale.max() or np.sqrt(np.abs(array).max()))
+    scaled = array / np.outer(scale, scale)
+    if np.abs(scaled - scaled.T).max() > 1e-6:
+        raise ValueError(f"{where}: {name} must be symmetric, got {array.tolist()!r:.120}")
+    symmetric = (array + array.T) / 2
+    if np.linalg.eigvalsh(scaled + scaled.T)[0] < -_ROUNDING * len(array):
+        raise ValueError(
+            f"{where}: {name} must be positive semidefinite, but has the eigenvalue "
+            f"{np.linalg.eigvalsh(symmetric)[0]:g}"
+        )
+    symmetric.setflags(write=False)
+    return symmetric
+
+
+def limits(
+    where: str, names: tuple[str, str], lower: Any, upper: Any, size: int
+) -> tuple[Array, Array]:
+    """Lower and upper limits as vectors, infinite where there is none."""
+    if lower is None and upper is None:
+        return constant(-math.inf, size), constant(math.inf, size)
+    low = _limit(where, names[0], lower, size, -math.inf)
+    high = _limit(where, names[1], upper, size, math.inf)
+    for k, (a, b) in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
+        if a > b:
+            raise ValueError(f"{where}: {names[0]}[{k}] = {a:g} is above {names[1]}[{k}] = {b:g}")
+    return low, high
+
+
+def _limit(where: str, name: str, value: Any, size: int, absent: float) -> Array:
+    if value is None:
+        return constant(absent, size)
+    if type(value) in (int, float) and math.isfinite(value):
+        return constant(value, size)
+    if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
+        value = [absent if entry is None else entry for entry in value]
+    array = numbers(where, name, value)
+    if any(math.isnan(entry) or entry == -absent for entry in array.ravel().tolist()):
+        raise ValueError(
+            f"{where}: {name} holds NaN or {-absent}; write None or {absent} for no limit"
+        )
+    return _spread(where, name, array, size)

@@ -1,0 +1,1 @@
+"""Solvers for separable convex problems. They know nothing of networks or controllers."""

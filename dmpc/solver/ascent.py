@@ -1,0 +1,103 @@
+"""`dg-fast`: ascent on the dual function in the block metric, along conjugate directions.
+
+The loop sees a problem only through `Dual`. Numba compiles it for a controller in one process;
+for a general problem, and across ranks, Python runs the same lines.
+"""
+
+import math
+from typing import Protocol
+
+import numpy as np
+from numba.extending import register_jitable
+
+from dmpc._types import Array
+
+
+class Dual(Protocol):
+    """A dual function d, at multipliers λ with the Lagrangian's minimiser z(λ).
+
+    Every result is already combined over all threads and ranks.
+    """
+
+    def gradient(self, step: float) -> tuple[float, float, float]:
+        """Set λ ← λ + step · p, where `move` has already taken z; then r = ∇d and s = W⁻¹r.
+
+        A multiplier that the step takes to zero, up to rounding, becomes exactly zero. On an
+        inequality row, s is cut so that λ + s keeps the sign of λ, and r counts as W s.
+        Returns rᵀs, rᵀ(the previous s), and the size of r: a norm in W⁻¹.
+        """
+
+    def allowance(self) -> float:
+        """The error in z that the tolerance admits here, in the units of the size of r."""
+
+    def turn(self, beta: float, reach: float) -> tuple[float, float, float]:
+        """Set p ← s + beta · p, cut so that no inequality's multiplier crosses 0 before `reach`.
+
+        Returns the slope and the curvature (≥ 0) of d along p, and the longest step that keeps
+        every sign.
+        """
+
+    def move(self, step: float) -> tuple[float, float]:
+        """Take z a further `step` along p. Returns the fall in slope, and the curvature there."""
+
+    def recentre(self) -> float:
+        """Move the proximal terms' centres to z. Returns how far, or 0 if there are none."""
+
+
+RUNNING, CONVERGED, BROKEN = 0, 1, 2
+
+# The entries of the array that carries the loop from one call to the next.
+COUNT, EXCESS, _ENERGY, _STEP, _REACH, _FLATNESS, _SHIFT = range(7)
+
+
+def fresh_memory() -> Array:
+    """The memory of a loop that has not begun."""
+    return np.zeros(7)
+
+
+@register_jitable
+def ascend(dual: Dual, memory: Array, until: int) -> int:
+    """Iterate until z is accurate, or `memory[COUNT]` reaches `until`.
+
+    `memory[EXCESS]` is left at the ratio of the estimated error to the allowed one.
+    """
+    while memory[COUNT] < until:
+        energy, overlap, size = dual.gradient(memory[_STEP])
+        memory[_STEP] = 0.0
+        if not math.isfinite(energy):
+            return BROKEN
+        allowed = dual.allowance()
+        memory[EXCESS] = size / allowed if allowed > 0 else math.inf
+        if size <= allowed:
+            return CONVERGED
+        memory[COUNT] += 1
+
+        beta = max(0.0, (energy - overlap) / memory[_ENERGY]) if memory[_ENERGY] > 0 else 0.0
+        reach = max(memory[_REACH], 1.0)
+        slope, curvature, longest = dual.turn(beta, reach)
+        if slope <= 0.01 * energy:
+            slope, curvature, longest = dual.turn(0.0, reach)
+        step = _line_search(dual, slope, curvature, longest)
+        memory[_ENERGY], memory[_STEP], memory[_REACH] = energy, step, step
+    return RUNNING
+
+
+@register_jitable
+def _line_search(dual: Dual, slope: float, curvature: float, longest: float) -> float:
+    """Move to where the slope has nearly vanished, by Newton's method inside a bracket."""
+    step, low, high, left = 0.0, 0.0, math.inf, slope
+    for _ in range(30):
+        target = step + left / curvature if curvature > 0 else math.inf
+        if high == math.inf:
+            target = min(target, longest, 100.0 * max(step, 1.0))
+        elif not low < target < high:
+            target = 0.5 * (low + high)
+        fall, curvature = dual.move(target - step)
+        step, left = target, left - fall
+        if not abs(left) > 0.05 * slope or (left > 0 and step >= longest):
+            break
+        if left > 0:
+            low = step
+        else:
+            high = step
+    return step
