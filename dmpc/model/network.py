@@ -276,6 +276,50 @@ class Network:
 
     __copy__ = copy
 
+    def sample(self, dt: float, sparse: bool = True) -> "Network":
+        """A discrete copy of a continuous network, with inputs held over the period `dt`.
+
+        With `sparse`, each subsystem also holds its neighbours' states, which keeps the graph.
+        Otherwise the hold is exact, and couples all subsystems that can reach each other.
+        """
+        from dmpc.model.sampling import sample
+
+        return sample(self, dt, sparse)
+
+    @classmethod
+    def from_statespace(
+        cls, sys: Any, states: Mapping[str, Any], inputs: Mapping[str, Any], **fields: Any
+    ) -> "Network":
+        """Split a python-control system. `states` and `inputs` map names to its indices.
+
+        Each of `fields` is an argument of `add`: one value for every subsystem, or a dict by name.
+        """
+        from dmpc.model.statespace import split
+
+        return split(sys, states, inputs, fields)
+
+    def to_statespace(self) -> Any:
+        """The whole network as a python-control system, with named signals."""
+        from dmpc.model.statespace import join
+
+        return join(self)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the coupling graph, and return the Matplotlib axes."""
+        from dmpc.analysis.plots import plot_network
+
+        return plot_network(self, ax)
+
+    def __repr__(self) -> str:
+        from dmpc.analysis.display import network_text
+
+        return network_text(self)
+
+    def _repr_html_(self) -> str:
+        from dmpc.analysis.display import network_html
+
+        return network_html(self)
+
     @property
     def _members(self) -> Mapping[str, Subsystem | Neighbor]:
         tables: list[Any] = [self._subsystems, self._neighbors]
