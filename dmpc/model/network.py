@@ -144,23 +144,29 @@ class Network:
         self._incoming[name] = {}
         self._unshared.add(name)
 
-    def add_neighbor(self, name: str, *, n_x: int, n_u: int = 0) -> None:
+    def add_neighbor(self, name: str, *, n_x: int, n_u: int = 0, n_d: int = 0) -> None:
         """Name a subsystem that another rank describes, for `MPC(..., local=True)`.
 
         It can then be the source of a coupling, or take part in a constraint or penalty.
         """
         self._check_free(name)
-        for key, size, least in (("n_x", n_x, 1), ("n_u", n_u, 0)):
+        for key, size, least in (("n_x", n_x, 1), ("n_u", n_u, 0), ("n_d", n_d, 0)):
             if not isinstance(size, Integral) or size < least:
                 raise ValueError(
                     f"neighbour {name!r}: {key} must be an integer ≥ {least}, got {size!r}"
                 )
-        self._neighbors[name] = Neighbor(int(n_x), int(n_u))
+        self._neighbors[name] = Neighbor(int(n_x), int(n_u), int(n_d))
 
     def couple(
-        self, *, source: str, target: str, A: ArrayLike | None = None, B: ArrayLike | None = None
+        self,
+        *,
+        source: str,
+        target: str,
+        A: ArrayLike | None = None,
+        B: ArrayLike | None = None,
+        E: ArrayLike | None = None,
     ) -> None:
-        """Let the state (through A) and input (through B) of `source` act on `target`.
+        """Let the state (A), input (B) and measured disturbance (E) of `source` act on `target`.
 
         For a pair that is already coupled, a matrix that is given replaces the earlier one.
         """
@@ -174,18 +180,20 @@ class Network:
             raise ValueError(f"{where}: {checks.unknown('subsystem', missing, self._members)}")
         if source == target:
             raise ValueError(f"{where}: a subsystem's own A and B belong in add or update")
-        if A is None and B is None:
-            raise ValueError(f"{where}: give A, B or both")
+        if A is None and B is None and E is None:
+            raise ValueError(f"{where}: give at least one of A, B and E")
         sources = self._incoming[target]
-        on_state, on_input = sources.get(source, (None, None))
+        on_state, on_input, on_load = sources.get(source, (None, None, None))
         if A is not None:
             on_state = checks.matrix(where, "A", A, taker.n_x, giver.n_x)
         if B is not None:
             on_input = checks.matrix(where, "B", B, taker.n_x, giver.n_u)
+        if E is not None:
+            on_load = checks.matrix(where, "E", E, taker.n_x, giver.n_d)
         if target not in self._unshared:
             sources = self._incoming[target] = dict(sources)
             self._unshared.add(target)
-        sources[source] = Coupling(on_state, on_input)
+        sources[source] = Coupling(on_state, on_input, on_load)
 
     def constrain(
         self,
@@ -354,6 +362,13 @@ class Network:
                 f"subsystem {name!r}: A and B must keep {old.n_x} states and {old.n_u} inputs, "
                 f"got {new.n_x} and {new.n_u}; remove it and add it again"
             )
+        if old is not None and old.n_d != new.n_d:
+            for target, sources in self._incoming.items():
+                if name in sources and sources[name].E is not None:
+                    raise ValueError(
+                        f"subsystem {name!r}: E must keep {old.n_d} disturbances, which also act "
+                        f"on {target!r}; got {new.n_d}"
+                    )
         self._subsystems[name] = new
         self._dt = dt
 

@@ -154,13 +154,15 @@ class Neighbor(NamedTuple):
 
     n_x: int
     n_u: int
+    n_d: int = 0
 
 
 class Coupling(NamedTuple):
-    """How one subsystem's state and input act on another's next state."""
+    """How one subsystem's state, input and disturbance act on another's next state."""
 
     A: Array | None
     B: Array | None
+    E: Array | None = None
 
 
 class Constraint(NamedTuple):
