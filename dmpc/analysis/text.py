@@ -1,0 +1,73 @@
+"""Summaries as text and HTML, and CSV files, in which users' names stay plain text."""
+
+import csv
+import html
+import os
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+# Spreadsheets in some regions also split a line at semicolons and tabs.
+_FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠'])""")
+
+
+class Summary(NamedTuple):
+    """A headline, a table whose first row is its header, and closing sentences."""
+
+    headline: str
+    table: Sequence[Sequence[str]] = ()
+    notes: Sequence[str] = ()
+
+    def text(self) -> str:
+        rows = [[printable(cell) for cell in row] for row in self.table]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return "\n".join([printable(self.headline), *lines, *map(printable, self.notes)])
+
+    def html(self) -> str:
+        def element(tag: str, text: str) -> str:
+            return f'<{tag} style="text-align:left">{html.escape(printable(text))}</{tag}>'
+
+        rows = [
+            "<tr>" + "".join(element("td" if k else "th", cell) for cell in row) + "</tr>"
+            for k, row in enumerate(self.table)
+        ]
+        table = (
+            f'<table style="margin-left:0"><thead>{rows[0]}</thead>'
+            f"<tbody>{''.join(rows[1:])}</tbody></table>"
+            if rows
+            else ""
+        )
+        notes = "".join(element("p", note) for note in self.notes)
+        # These classes keep Jupyter from reading text between dollar signs as a formula.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"{element('p', self.headline)}{table}{notes}</div>"
+        )
+
+
+def printable(text: str) -> str:
+    """`text` with its control characters written out, so that it stays on one line."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def count(number: int, noun: str) -> str:
+    """As in "1 state" and "2,000 states"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def duration(seconds: float) -> str:
+    """A time in seconds or milliseconds, with its unit."""
+    return f"{seconds:,.2f} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
+
+
+def write_csv(
+    path: str | os.PathLike[str], header: Sequence[str], rows: Iterable[Iterable[Any]]
+) -> None:
+    """Write rows, with an empty cell for NaN, under a header that no spreadsheet will evaluate."""
+    # Excel needs the byte-order mark to see UTF-8, but other readers trip over it.
+    encoding = "utf-8" if all(map(str.isascii, header)) else "utf-8-sig"
+    with open(os.fspath(path), "w", newline="", encoding=encoding, errors="replace") as file:
+        writer = csv.writer(file)
+        writer.writerow(_FORMULA.sub(r"\1'", name) for name in header)
+        writer.writerows([cell if cell == cell else "" for cell in row] for row in rows)
