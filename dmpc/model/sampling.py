@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 MAX_EXACT_STATES = 2_000
 MAX_EXACT_SUBSYSTEMS = 500
+_OVERFLOW = "exp(A dt) overflows; use a shorter period"
 
 Blocks = dict[str, dict[str, Coupling]]  # target → source → matrices, a subsystem's own included
 
@@ -61,7 +62,9 @@ def _hold_each(net: "Network", dt: float) -> Blocks:
     for names in by_size.values():
         parts = [net._subsystems[name] for name in names]
         transition, integral = hold(np.array([part.A for part in parts]), dt)
-        _check_finite(transition, names, dt)
+        finite = np.isfinite(transition).all(axis=(1, 2))
+        if not finite.all():
+            raise ValueError(f"subsystem {names[finite.argmin()]!r}: {_OVERFLOW}")
         incoming = [net._incoming[name] for name in names]
         links = [link for sources in incoming for link in sources.values()]
         own = list(range(len(names)))
@@ -109,7 +112,8 @@ def _hold_all(net: "Network", dt: float) -> Blocks:
     A, B, _, E = stack(net)
     x, u, d = (Signal(kind, net._subsystems) for kind in "xud")
     transition, integral = hold(A.toarray(), dt)
-    _check_finite(transition, np.repeat(net.names, np.diff(x.starts)).tolist(), dt)
+    if not np.isfinite(transition).all():
+        raise ValueError(f"the network: {_OVERFLOW}")
     # Rounding must not couple states that no path joins.
     apart = np.isinf(shortest_path(abs(A).toarray() > 0, unweighted=True))
     transition[apart] = integral[apart] = 0.0
@@ -123,16 +127,6 @@ def _hold_all(net: "Network", dt: float) -> Blocks:
             if any(block is not None for block in kept):
                 blocks[target][source] = Coupling(*kept)
     return blocks
-
-
-def _check_finite(transition: Array, owners: list[str], dt: float) -> None:
-    """`owners` names the subsystem of each entry along the first axis."""
-    overflows = np.argwhere(~np.isfinite(transition))
-    if len(overflows):
-        raise ValueError(
-            f"subsystem {owners[overflows[0, 0]]!r}: exp(A dt) overflows at dt={dt:g}; "
-            "use a shorter period"
-        )
 
 
 def _frozen(array: Array) -> Array:

@@ -187,6 +187,10 @@ def join(net: Network) -> Any:
         )
     A, B, C, E = (matrix.toarray() for matrix in stack(net))
     B = np.hstack([B, E])
+    if not B.size and 1 in C.shape:
+        raise ValueError(
+            "python-control cannot hold a system with no input and one state or output"
+        )
     return control.ss(
         A,
         B,
