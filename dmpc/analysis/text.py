@@ -5,6 +5,8 @@ import html
 import os
 import re
 from collections.abc import Iterable, Sequence
+from importlib import import_module
+from itertools import chain
 from typing import Any, NamedTuple
 
 # Spreadsheets in some regions also split a line at semicolons and tabs.
@@ -61,13 +63,25 @@ def duration(seconds: float) -> str:
     return f"{seconds:,.2f} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
 
 
+def pandas() -> Any:
+    """The pandas module, which is optional."""
+    try:
+        return import_module("pandas")
+    except ImportError:
+        raise ImportError("to_pandas needs pandas: run `pip install pandas`") from None
+
+
 def write_csv(
     path: str | os.PathLike[str], header: Sequence[str], rows: Iterable[Iterable[Any]]
 ) -> None:
-    """Write rows, with an empty cell for NaN, under a header that no spreadsheet will evaluate."""
+    """Write rows, with an empty cell for NaN, and with text that no spreadsheet evaluates."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, str):
+            return _FORMULA.sub(r"\1'", value)
+        return value if value == value else None
+
     # Excel needs the byte-order mark to see UTF-8, but other readers trip over it.
     encoding = "utf-8" if all(map(str.isascii, header)) else "utf-8-sig"
     with open(os.fspath(path), "w", newline="", encoding=encoding, errors="replace") as file:
-        writer = csv.writer(file)
-        writer.writerow(_FORMULA.sub(r"\1'", name) for name in header)
-        writer.writerows([cell if cell == cell else "" for cell in row] for row in rows)
+        csv.writer(file).writerows(map(cell, row) for row in chain([header], rows))
