@@ -1,0 +1,76 @@
+"""When a dual gradient method may call a problem solved.
+
+Let r be the residual, measured so that each row's own curvature in the dual function is 1. If the
+flattest direction of the dual has the curvature θ, then z is within |r| / √θ of its optimum in the
+norm of the Hessian H, and the dual value within |r|² / 2θ of its own. θ is not known, and a small
+step or a quick fall of r says nothing of it. So the test assumes the worst that matters.
+"""
+
+import math
+
+import numpy as np
+
+from dmpc._types import Array
+from dmpc.solver.lagrangian import Lagrangian
+from dmpc.solver.qp import Watch
+
+_FLAT = 1e-8  # z is accurate down to this θ, past which no first-order method gets anywhere
+_FLATTEST = 1e-14  # the cost is accurate down to this θ, which rounding cannot tell from zero
+_ROUNDING = 1e-12  # the residual that can be reached, relative to the largest z on the way
+
+
+class Accuracy:
+    """The residual that a tolerance admits. It is free of the units of rows and variables."""
+
+    def __init__(self, lagrangian: Lagrangian) -> None:
+        self._lagrangian, G = lagrangian, lagrangian.qp.G
+        self._give = lagrangian.minimise.inverse.diagonal()
+        curvature = G.power(2) @ lagrangian.widen(self._give)
+        self._weights = 1 / np.where(curvature > 0, curvature, 1.0)
+        self._norms = np.where(curvature > 0, abs(G).sum(axis=1), np.finfo(float).eps)
+
+    def begin(self, tol: float, watch: Watch | None = None) -> None:
+        """Prepare for a solve."""
+        self._tol, self._watch, self._largest = tol, watch, 0.0
+        self._offset = self._lagrangian.qp.upper != 0
+
+    def measure(self, z: Array, lam: Array, residual: Array) -> tuple[float, float]:
+        """The size of the residual, and the size allowed. Every rank gets the same answer."""
+        lagrangian, tol = self._lagrangian, self._tol
+        # An inequality with room to spare counts only as far as its multiplier is above zero.
+        r = np.maximum(residual, (lagrangian.floor - lam) / self._weights)
+        misses = np.abs(r) / self._norms
+        sums, (peak, miss, offset_miss, strictness) = lagrangian.link.reduce(
+            sums=[r @ (self._weights * r), z @ (lagrangian.qp.P @ z)],
+            maxima=[
+                np.abs(z).max(initial=0.0),
+                misses.max(initial=0.0),
+                misses.max(initial=0.0, where=self._offset),
+                self._strictness(z),
+            ],
+        )
+        size, scale = math.sqrt(sums[0]), math.sqrt(abs(sums[1]))
+        if not math.isfinite(size + scale):
+            return math.nan, 0.0
+        self._largest = max(self._largest, scale)
+        reachable = _ROUNDING * self._largest
+        if scale <= reachable:  # z is zero up to rounding, which suits rows whose limit is zero
+            allowed, miss = reachable, offset_miss
+        else:
+            wanted = scale * min(tol * math.sqrt(_FLAT), math.sqrt(tol * _FLATTEST))
+            if strictness > 0:
+                wanted = min(tol * math.sqrt(_FLAT) / strictness, tol * scale)
+            allowed = max(wanted, min(reachable, 0.1 * tol * scale))
+        # The norm of H overlooks variables that cost almost nothing, so each row must hold too.
+        if miss > tol * peak:
+            allowed = min(allowed, size * tol * peak / miss)
+        return size, allowed
+
+    def _strictness(self, z: Array) -> float:
+        """The most spans by which an error of size 1 can move a watched variable."""
+        if self._watch is None:
+            return 0.0
+        index, span = self._watch
+        span = np.where(np.isfinite(span), span, np.abs(z[index]).max(axis=1, initial=0.0))
+        moves = np.sqrt(self._give[index[:, 0]])
+        return float((moves / np.maximum(span, 1e-100)).max(initial=0.0))

@@ -1,0 +1,142 @@
+"""Running the chosen method on one rank's share of a general problem."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dmpc._types import Array
+from dmpc.solver import blocks
+from dmpc.solver.dg import DualGradient
+from dmpc.solver.history import History, Recorder
+from dmpc.solver.lagrangian import Lagrangian
+from dmpc.solver.qp import QP, Outcome
+from dmpc.solver.separable import Separable
+from dmpc.solver.settings import Settings
+from dmpc.solver.status import Status
+
+_OVERHEAD = 100_000  # an iteration's fixed cost in Python, in entries of a sparse product
+_SECONDS = 3e-9  # for one such entry
+
+
+class Start(NamedTuple):
+    """A warm start: the variables, and the signed multipliers of rows and of bounds."""
+
+    z: Array
+    rows: Array
+    bounds: Array
+
+
+@dataclass
+class Job:
+    """One solve. `form`, `names` and `start` are the rank's own; `whole` guides the choices."""
+
+    whole: Separable
+    form: Separable
+    names: list[str]
+    settings: Settings
+    deadline: float
+    start: Start | None
+    recording: bool
+    _recorder: Recorder | None = None
+
+    def run(self) -> Outcome:
+        """The outcome on this rank."""
+        method = self.settings.method
+        if method == "newton" or (method == "auto" and not _suits_dual_methods(self.whole)):
+            return self._newton(self.form.qp, None if self.start is None else self.start[:2])
+        lagrangian = Lagrangian.of(self.form, self.names)
+        self._recorder = Recorder(lagrangian) if self.recording else None
+        lam = np.zeros(len(lagrangian.floor))
+        if self.start is not None:
+            lam = lagrangian.paper.inward(self.start.rows, self.start.bounds)
+        if method in ("auto", "dg-fast"):
+            return self._fast(lagrangian, lam)
+        return DualGradient(lagrangian, central=method == "dg-central").run(
+            lam, self.settings.tol, self.settings.max_iter, self.deadline, record=self._recorder
+        )
+
+    def history(self) -> History | None:
+        """What the dual gradient method recorded, if that was asked for."""
+        if self._recorder:
+            return self._recorder.history()
+        return History(*np.zeros((4, 0))) if self.recording else None
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _fast(self, lagrangian: Lagrangian, lam: Array) -> Outcome:
+        from dmpc.solver.ascent import COUNT, ascend, fresh_memory
+        from dmpc.solver.auto import race
+        from dmpc.solver.fast import GeneralDual
+
+        dual = GeneralDual(lagrangian, lam, self.settings.tol, self._recorder)
+        memory, whole = fresh_memory(), self.whole
+        work = _OVERHEAD * (1 + len(whole.custom)) + whole.qp.G.nnz + 30 * sum(whole.qp.G.shape)
+
+        def climb(patience: float) -> Status | None:
+            return race(
+                lambda until: ascend(dual, memory, until),
+                memory,
+                lagrangian.link,
+                max_iter=self.settings.max_iter,
+                deadline=self.deadline,
+                seconds=work * _SECONDS,
+                patience=patience,
+            )
+
+        status = climb(_patience(whole.qp, work) if self.settings.method == "auto" else np.inf)
+        if status is None and not whole.terms:
+            return self._newton(self.form.qp, None, int(memory[COUNT]))
+        if status is None:
+            # Newton's method cannot take these costs, but it can tell whether any z is feasible.
+            check = self._newton(self.form.qp, None, int(memory[COUNT]))
+            if check.status == Status.INFEASIBLE:
+                return check
+            status = climb(np.inf)
+        if status == Status.SOLVED or dual.finish():
+            status = Status.SOLVED
+        count = int(memory[COUNT])
+        return lagrangian.outcome(status or Status.MAX_ITER, dual.z, dual.lam, count, "dg-fast")
+
+    def _newton(self, qp: QP, start: tuple[Array, Array] | None, spent: int = 0) -> Outcome:
+        from dmpc.solver.newton import Newton
+
+        limit = self.settings.max_iter
+        outcome = Newton(qp).solve(
+            qp,
+            tol=self.settings.tol,
+            max_iter=None if limit is None else max(limit - spent, 1),
+            deadline=self.deadline,
+            start=start,
+        )
+        return outcome._replace(iterations=spent + outcome.iterations)
+
+
+def without_far_limits(form: Separable) -> Separable:
+    """Files write 1e20 for "no limit". The methods get infinity in its place."""
+    qp = form.qp
+    lb, ub = np.where(qp.lb < -1e19, -np.inf, qp.lb), np.where(qp.ub > 1e19, np.inf, qp.ub)
+    upper = np.where((qp.upper > 1e19) & (qp.lower < qp.upper), np.inf, qp.upper)
+    return Separable(replace(qp, lb=lb, ub=ub, upper=upper), form.terms)
+
+
+def _suits_dual_methods(whole: Separable) -> bool:
+    """Whether the local problems are small and strongly convex, or nothing else takes them."""
+    if whole.terms:
+        return True
+    small = np.bincount(blocks.components(whole.qp.P)).max() <= blocks.DENSE
+    return bool(small and blocks.definiteness(whole.qp.P).min() > 0)
+
+
+def _patience(qp: QP, work: float) -> float:
+    """How many iterations of `dg-fast` cost as much as a Newton solve, judged by its fill-in."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    m = len(qp.upper)
+    kkt = sparse.block_array([[qp.P, qp.G.T], [qp.G, sparse.eye_array(m)]], format="csr")
+    order = reverse_cuthill_mckee(kkt, symmetric_mode=True)
+    place = np.argsort(order)
+    widths = place - np.minimum.reduceat(place[kkt.indices], kkt.indptr[:-1])
+    # A good ordering does better than this profile, and a row costs no more than a dense one.
+    flops = float(np.minimum(widths, 10 * np.median(widths)) @ widths.astype(float)) / 10
+    return float(np.clip(20 * flops / work, 400, 10_000))

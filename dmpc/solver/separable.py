@@ -1,0 +1,64 @@
+"""A problem in assembled form: a QP, and the costs that are more than quadratic."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dmpc._types import Array, Index
+from dmpc.solver.costs import LocalCost, Logistic, sigmoid
+from dmpc.solver.qp import QP
+
+
+class Term(NamedTuple):
+    """A block whose cost is not quadratic."""
+
+    name: str
+    index: Index
+    cost: LocalCost
+
+
+@dataclass(frozen=True)
+class Separable:
+    """One rank's share of a problem.
+
+    For a logistic block, `qp` has the quadratic part of the cost. For a user's cost it has
+    ½ σ ‖z‖², a stand-in with the least curvature that the cost may have.
+    """
+
+    qp: QP
+    terms: list[Term] = field(default_factory=list)
+
+    @cached_property
+    def custom(self) -> list[Term]:
+        """The blocks with a user's own cost."""
+        return [term for term in self.terms if type(term.cost) is not Logistic]
+
+    @cached_property
+    def logistic(self) -> tuple[sparse.csr_array, Array]:
+        """The logistic terms' a, a row each, and their γ."""
+        pairs = [(term.index, term.cost) for term in self.terms if type(term.cost) is Logistic]
+        values = np.concatenate([np.zeros(0), *(cost.a for _, cost in pairs)])
+        columns = np.concatenate([np.zeros(0, np.int64), *(index for index, _ in pairs)])
+        starts = np.cumsum([0, *(cost.size for _, cost in pairs)])
+        a = sparse.csr_array((values, columns, starts), shape=(len(pairs), len(self.qp.q)))
+        return a, np.array([cost.gamma for _, cost in pairs])
+
+    def value(self, z: Array) -> float:
+        """The cost of the own variables."""
+        qp, (a, gamma) = self.qp, self.logistic
+        total = z @ (0.5 * (qp.P @ z) + qp.q) + qp.constant + gamma @ np.logaddexp(0.0, a @ z)
+        for _, index, cost in self.custom:
+            own = z[index]
+            total += np.sum(cost.value(own.copy())) - 0.5 * cost.sigma * (own @ own)
+        return float(total)
+
+    def gradient(self, z: Array) -> Array:
+        """The gradient of `value`."""
+        a, gamma = self.logistic
+        slope = self.qp.P @ z + self.qp.q + a.T @ (gamma * sigmoid(a @ z))
+        for _, index, cost in self.custom:
+            slope[index] = cost.gradient(z[index])
+        return slope
