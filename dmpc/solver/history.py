@@ -1,7 +1,6 @@
 """How a dual gradient method went, iteration by iteration."""
 
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -43,7 +42,9 @@ class History:
 
         Without `optimum`, the last dual value takes its place.
         """
-        return import_module("dmpc.analysis.convergence").plot_history(self, optimum, ax)
+        from dmpc.analysis.convergence import plot_history
+
+        return plot_history(self, optimum, ax)
 
     def __repr__(self) -> str:
         return f"<History of {max(len(self) - 1, 0)} iterations, linear rate {self.rate:.6g}>"

@@ -153,7 +153,7 @@ def _result(
 
 
 def _bound_multipliers(form: Separable, z: Array, rows: Array, method: str) -> tuple[Array, Array]:
-    """The part of −∇f − Gᵀλ that bounds take up, and the relative size of the rest."""
+    """The part of −∇f − Gᵀλ that bounds take up, and its relative size away from any bound."""
     qp, gradient = form.qp, form.gradient(z)
     force = -(gradient + qp.G.T @ rows)
     terms = np.abs(gradient) + abs(qp.P) @ np.abs(z) + abs(qp.G.T) @ np.abs(rows)
@@ -162,7 +162,7 @@ def _bound_multipliers(form: Separable, z: Array, rows: Array, method: str) -> t
     # An interior point never touches a bound: there a force counts if it outweighs the room.
     near = room <= share * np.abs(z).max() + 1e-9 if method == "newton" else room < np.inf
     pushes = np.where(near & (share > 1e-13), force, 0.0)
-    return pushes, np.abs(force - pushes) / (np.max(terms) or 1.0)
+    return pushes, np.abs(force) * (room > 1e-3 * np.abs(z).max()) / (np.max(terms) or 1.0)
 
 
 def _check_minimisers(form: Separable, unbalanced: Array, tol: float) -> None:
