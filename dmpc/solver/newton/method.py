@@ -1,0 +1,117 @@
+"""The method's face: set-up for the matrices, and solves in the user's own units."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from dmpc._types import Array
+from dmpc.solver.newton.budget import Budget
+from dmpc.solver.newton.direct import factorise
+from dmpc.solver.newton.form import Matrices, Vectors, entry_rows
+from dmpc.solver.newton.merging import Limits, Merger
+from dmpc.solver.newton.overlap import split
+from dmpc.solver.newton.scaling import equilibrate
+from dmpc.solver.newton.schwarz import Schwarz
+from dmpc.solver.newton.search import Search
+from dmpc.solver.newton.system import System
+from dmpc.solver.qp import QP, Certificate, Outcome, Watch
+from dmpc.solver.status import Status
+
+
+class Newton:
+    """A solver for all problems that share the matrices and compliances of `qp`."""
+
+    def __init__(self, qp: QP) -> None:
+        P, G = _canonical(qp.P), _canonical(qp.G)
+        self._n, self._link = len(qp.q), qp.halo.link
+        self._merger = Merger(qp, G)
+        kept = self._merger.kept
+        G, compliance = sparse.csr_array(G[kept]), qp.compliance[kept]
+        columns, rows = equilibrate(P, qp.q, G, compliance, qp.halo)
+        P.data *= columns[entry_rows(P)] * columns[P.indices]
+        G.data *= rows[entry_rows(G)] * columns[G.indices]
+        matrices = Matrices(P, G, compliance * rows**2, qp.halo)
+        parts = split(matrices, qp.row_block[kept], qp.variable_block)
+        if parts is None and self._link.size == 1:
+            self._system = System(matrices, factorise(matrices.off_diagonal, G))
+        else:
+            self._system = System(matrices, Schwarz(matrices, parts))
+        self._units = np.concatenate([columns[: self._n], 1 / rows])
+        self._structural = np.append(
+            np.zeros(self._n, bool), (qp.structural | (qp.compliance > 0))[kept]
+        )
+
+    def solve(
+        self,
+        qp: QP,
+        *,
+        tol: float,
+        max_iter: int | None = None,
+        deadline: float = math.inf,
+        watch: Watch | None = None,
+        start: tuple[Array, Array] | None = None,
+    ) -> Outcome:
+        """Solve for the vectors of `qp`, from a guess `start` of z and the multipliers.
+
+        `solved` promises the objective to `tol`, relative, and what `watch` asks. `deadline` is a
+        reading of `time.perf_counter`. All ranks must call this together, with the same `tol`
+        and `max_iter`.
+        """
+        # Diverging iterates overflow; the iteration notices that itself.
+        with np.errstate(all="ignore"):
+            n, units = self._n, self._units
+            limits = self._merger.limits(qp)
+            if crossed := self._crossed(qp, limits):
+                return crossed
+            vectors = Vectors(
+                qp.q * units[:n], limits.lower / units, limits.upper / units, qp.constant
+            )
+            if watch is not None:
+                watch = Watch(watch.index, watch.span / units[watch.index[:, 0]])
+            if start is not None:
+                weights = self._merger.merge(np.concatenate([np.zeros(n), start[1]])) * units
+                start = start[0] / units[:n], weights[n:]
+            budget = Budget(max_iter, deadline, self._link)
+            self._system.deadline = deadline
+            search = Search(self._system, vectors, self._structural, tol, watch, budget)
+            status = search.run(start)
+            return self._outcome(qp, limits, search, status, budget.iterations)
+
+    def _crossed(self, qp: QP, limits: Limits) -> Outcome | None:
+        """The outcome if two limits on one quantity cross. The lowest rank reports its pair."""
+        link = self._link
+        reporter = -link.largest(-link.rank if limits.conflict else -link.size)
+        if reporter == link.size:
+            return None
+        weights, margin = np.zeros(self._n + len(qp.lower)), 0.0
+        if limits.conflict and reporter == link.rank:
+            weights, margin = limits.conflict
+        certificate = Certificate(weights[self._n :], weights[: self._n], link.total(margin))
+        z = np.clip(0.0, qp.lb, qp.ub)
+        return Outcome(Status.INFEASIBLE, z, np.zeros(len(qp.lower)), 0, "newton", certificate)
+
+    def _outcome(
+        self, qp: QP, limits: Limits, search: Search, status: Status, iterations: int
+    ) -> Outcome:
+        n, units, matrices = self._n, self._units, self._system.matrices
+        z, y = search.best.v[:n], search.best.y
+        force = matrices.curvature(z) + qp.q * units[:n] + matrices.columns(y)
+        weights = np.concatenate([-force, y]) / units
+        weights[np.isinf(np.where(weights > 0, limits.upper, limits.lower))] = 0.0
+        multipliers = self._merger.split(weights, limits)[n:]
+        z = np.clip(np.clip(z * units[:n], limits.lower[:n], limits.upper[:n]), qp.lb, qp.ub)
+        certificate = None
+        if search.conflict:
+            weights = self._merger.split(search.conflict.weights / units, limits)
+            certificate = Certificate(weights[n:], weights[:n], float(search.conflict.margin))
+        ray = None if search.ray is None else search.ray * units[:n]
+        return Outcome(status, z, multipliers, iterations, "newton", certificate, ray)
+
+
+def _canonical(matrix: sparse.csr_array) -> sparse.csr_array:
+    """A copy with sorted, distinct, non-zero entries."""
+    matrix = sparse.csr_array(matrix, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix

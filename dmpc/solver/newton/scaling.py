@@ -1,0 +1,101 @@
+"""Units for variables and rows that do not depend on the units the user chose."""
+
+import numpy as np
+from scipy import sparse
+
+from dmpc._types import Array
+from dmpc.distributed.halo import Halo
+from dmpc.solver.newton.form import add_up, entry_rows
+
+_REACH = 40  # how many rows away a known unit is passed on
+_MEAN_PASSES = 4
+_PEAK_PASSES = 8
+
+
+def equilibrate(
+    P: sparse.csr_array, q: Array, G: sparse.csr_array, compliance: Array, halo: Halo
+) -> tuple[Array, Array]:
+    """Factors d (with ghosts) and r that bring the entries of dPd, rGd and r²e to 1 or below.
+
+    The cost gives each weighted variable a natural unit, and rows pass those on to the others.
+    That start, and so all that follows from it, changes with the user's units exactly.
+    """
+    logs = _Logarithms(P, G, compliance, halo)
+    logs.spread(-logs.weight / 2, -logs.compliance / 2)
+    with np.errstate(divide="ignore"):
+        logs.spread(-np.log(np.abs(q)), np.full(G.shape[0], np.inf))
+    logs.spread(np.zeros(len(q)), np.full(G.shape[0], np.inf))
+    logs.row[~np.isfinite(logs.row)] = 0.0
+    for _ in range(_MEAN_PASSES):
+        logs.level_means()
+    for _ in range(_PEAK_PASSES):
+        logs.level_peaks()
+    return np.exp(logs.column), np.exp(logs.row)
+
+
+class _Logarithms:
+    """The logarithms of the entries and of the factors. An unknown factor is infinite."""
+
+    def __init__(
+        self, P: sparse.csr_array, G: sparse.csr_array, compliance: Array, halo: Halo
+    ) -> None:
+        self._halo, self._n = halo, P.shape[0]
+        self._i, self._j, self._entry = entry_rows(G), G.indices, np.log(np.abs(G.data))
+        with np.errstate(divide="ignore"):
+            self.weight, self.compliance = np.log(np.abs(P.diagonal())), np.log(compliance)
+        self.row, self.column = np.full(G.shape[0], np.inf), np.full(G.shape[1], np.inf)
+
+    def spread(self, columns: Array, rows: Array) -> None:
+        """Take these factors where none is known, and pass them on through the rows."""
+        own = self.column[: self._n]
+        np.copyto(own, columns, where=np.isinf(own))
+        np.copyto(self.row, rows, where=np.isinf(self.row))
+        for _ in range(_REACH):
+            self._halo.share(self.column)
+            np.copyto(self.row, self._row_means(), where=np.isinf(self.row))
+            means = self._column_means()
+            found = np.isinf(own) & np.isfinite(means)
+            own[found] = means[found]
+            if not self._halo.link.largest(found.any()):
+                break
+        self._halo.share(self.column)
+
+    def level_means(self) -> None:
+        """Bring geometric means to 1 in each row, then in each column without a weight."""
+        means = self._row_means()
+        np.copyto(self.row, means, where=np.isfinite(means) & np.isinf(self.compliance))
+        means = self._column_means()
+        np.copyto(self.column[: self._n], means, where=np.isfinite(means) & np.isinf(self.weight))
+        self._halo.share(self.column)
+
+    def level_peaks(self) -> None:
+        """One of Ruiz's passes. No entry of a semidefinite P exceeds its diagonal."""
+        scaled = self._entry + self.row[self._i] + self.column[self._j]
+        rows, columns = self.compliance + 2 * self.row, np.full(len(self.column), -np.inf)
+        columns[: self._n] = self.weight + 2 * self.column[: self._n]
+        np.maximum.at(rows, self._i, scaled)
+        np.maximum.at(columns, self._j, scaled)
+        self._halo.collect(columns, np.maximum)
+        self.row -= np.where(np.isfinite(rows), rows / 2, 0.0)
+        self.column -= np.where(np.isfinite(columns), columns / 2, 0.0)
+        self._halo.share(self.column)
+
+    def _row_means(self) -> Array:
+        return _negated_means(_tally(self._i, self._entry + self.column[self._j], len(self.row)))
+
+    def _column_means(self) -> Array:
+        tally = _tally(self._j, self._entry + self.row[self._i], len(self.column))
+        self._halo.collect(tally)
+        return _negated_means(tally[: self._n])
+
+
+def _tally(index: Array, values: Array, size: int) -> Array:
+    """The sum and the number of the finite values at each index, as two columns."""
+    known = np.isfinite(values)
+    sums = add_up(index, np.where(known, values, 0.0), size)
+    return np.column_stack([sums, add_up(index, known, size)])
+
+
+def _negated_means(tally: Array) -> Array:
+    sums, counts = tally.T
+    return np.where(counts > 0, -sums / np.maximum(counts, 1), np.inf)

@@ -1,0 +1,143 @@
+"""One solve: follow the central path, and when that fails find out why and try again."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dmpc._types import Array, Mask
+from dmpc.solver.newton import start
+from dmpc.solver.newton.budget import Budget, Exhausted
+from dmpc.solver.newton.elastic import diagnose
+from dmpc.solver.newton.form import Vectors, peak
+from dmpc.solver.newton.merging import LEEWAY
+from dmpc.solver.newton.path import Path, Point, Program, Sizes
+from dmpc.solver.newton.proofs import Conflict, prove_ray
+from dmpc.solver.newton.stop import Progress, accuracy, objective_error
+from dmpc.solver.newton.system import System
+from dmpc.solver.qp import Watch
+from dmpc.solver.status import Status
+
+_ITERATIONS = 200  # on one path
+DEBUG = False
+
+
+class Rank(NamedTuple):
+    """Orders iterates, best first: strictly accurate, fairly accurate, then the rest."""
+
+    grade: int
+    error: float
+
+
+_STRICT, _FAIR, _ROUGH = range(3)
+
+
+class Search:
+    """After `run`, `best` is the best iterate, and `conflict` or `ray` holds any proof."""
+
+    def __init__(
+        self,
+        system: System,
+        vectors: Vectors,
+        structural: Mask,
+        tol: float,
+        watch: Watch | None,
+        budget: Budget,
+    ) -> None:
+        self._system, self._vectors, self._structural = system, vectors, structural
+        self._tol, self._watch, self._budget = tol, watch, budget
+        self._link, self._n = system.matrices.link, system.matrices.n
+        nothing = np.zeros(0)
+        anchor = np.clip(0.0, vectors.lower, vectors.upper)
+        self.best = Point(anchor, np.zeros(system.matrices.m), nothing, nothing)
+        self._rank = Rank(_ROUGH, math.inf)
+        self.conflict: Conflict | None = None
+        self.ray: Array | None = None
+
+    def run(self, guess: tuple[Array, Array] | None) -> Status:
+        """Solve, from a guess of z and y if there is one."""
+        if not self._link.largest(self.best.v.any() or self._vectors.q.any()):
+            return Status.SOLVED  # at zero, where there is no size to measure errors against
+        try:
+            return self._run(guess)
+        except Exhausted as end:
+            return Status.SOLVED if self._rank.grade == _STRICT else end.status
+
+    def _run(self, guess: tuple[Array, Array] | None) -> Status:
+        program = Program(self._system, self._vectors)
+        v, y, sizes = start.estimate(program)
+        path = Path(program, start.centred(program, v, y, sizes), sizes)
+        if self._follow(path, wary=True):
+            return Status.SOLVED
+
+        found = diagnose(
+            self._system, self._vectors, self._structural, v, sizes.primal, self._budget
+        )
+        if DEBUG:
+            print("diagnosis", found.t, found.conflict is not None, self._budget.iterations)
+        if found.conflict:
+            self.conflict = found.conflict
+            return Status.INFEASIBLE
+        feasible = found.t <= 2 * LEEWAY
+        if self._rank.grade == _FAIR and feasible:
+            return Status.SOLVED
+        if feasible and self._unbounded(path, found.v):
+            return Status.UNBOUNDED
+        if found.t < 1e-11 or not feasible:
+            if path.finite and self._follow(path, wary=False) or (self._rank.grade == _FAIR):
+                return Status.SOLVED
+            if feasible and self._unbounded(path, found.v):
+                return Status.UNBOUNDED
+
+        if feasible and found.t > -1e-9:
+            room = (1.5 * max(found.t, 0) + 1e-9) * found.widths
+            if found.t < 1e-11:
+                room[program.fixed] = 0.0
+            q, lower, upper, constant = self._vectors
+            program = Program(self._system, Vectors(q, lower - room, upper + room, constant))
+        size = max(sizes.primal, self._link.largest(peak(found.v)))
+        for growth, caution in ((1.0, 1.0), (1e3, 1e2), (1e6, 1e-1)):
+            larger = Sizes(size * growth**0.5, sizes.dual * growth * 10 * (size / sizes.primal))
+            path = Path(program, start.centred(program, v, y, larger), sizes, caution)
+            if self._follow(path, wary=False) or self._rank.grade == _FAIR:
+                return Status.SOLVED
+        return Status.NUMERICAL
+
+    def _follow(self, path: Path, wary: bool) -> bool:
+        """Iterate to a strictly accurate point, a stall, or if `wary` the first sign of trouble.
+
+        With nothing watched, go on to an objective error of tol² while that is quick, because z
+        may be only as accurate as its square root.
+        """
+        progress = Progress(path)
+        for _ in range(_ITERATIONS):
+            self._budget.spend()
+            path.advance()
+            if not path.finite:
+                break
+            progress.note()
+            strict, fair = accuracy(path, self._tol, self._watch)
+            if DEBUG:
+                print(
+                    f"{self._budget.iterations:3d} obj {path.objective:.8e} gap {path.gap:.1e} doubt {path.doubt:.1e} p {path.primal_error:.1e} d {path.dual_error:.1e} sz {path.sizes[0]:.1e} {path.sizes[1]:.1e} a {path.stride:.3f} lin {path.solve_error / path._tolerance:.1e} strict {strict:.1e} fair {fair:.1e}"
+                )
+            if strict <= 1:
+                rank = Rank(_STRICT, objective_error(path))
+            else:
+                rank = Rank(_FAIR, strict) if fair <= 1 else Rank(_ROUGH, progress.errors[-1])
+            slow = self._rank.grade == _STRICT and not rank < (_STRICT, self._rank.error / 2)
+            if rank < self._rank:
+                self.best, self._rank = path.point, rank
+            if slow or (strict <= 1 and (self._watch or rank.error < self._tol**2)):
+                break
+            if strict > 1 and (progress.suspicious() if wary else progress.stalled(20)):
+                break
+        return self._rank.grade == _STRICT
+
+    def _unbounded(self, path: Path, feasible: Array) -> bool:
+        for direction in (path.prediction.v, path.point.v - feasible):
+            self.ray = prove_ray(self._system, self._vectors, direction[: self._n])
+            if self.ray is not None:
+                self.best = self.best._replace(v=feasible)
+                return True
+        return False

@@ -1,0 +1,58 @@
+"""First iterates, which also tell how large the variables and multipliers are."""
+
+import math
+
+import numpy as np
+
+from dmpc._types import Array
+from dmpc.solver.newton.form import peak
+from dmpc.solver.newton.path import Point, Program, Sizes
+from dmpc.solver.newton.system import RIGID
+
+K1 = 0.3
+K2 = 0.3
+K3 = 1.0
+
+
+def estimate(program: Program) -> tuple[Array, Array, Sizes]:
+    """Least-squares guesses of v and y, and their sizes. Limits far from zero play no part."""
+    system, (q, lower, upper, _) = program.system, program.vectors
+    matrices, fixed = system.matrices, program.fixed
+    n, link = matrices.n, matrices.link
+    anchor = np.clip(0.0, lower, upper)
+    pull = np.where(
+        fixed, RIGID, np.maximum(1 - np.append(matrices.diagonal, np.zeros(matrices.m)), 0)
+    )
+    give = 1 / pull[n:]
+    system.factor(pull[:n], matrices.compliance + give, 1.0, True, 1e3)
+    f, g = -matrices.curvature(anchor[:n]), anchor[n:] - matrices.rows(anchor[:n])
+    z, y = system.solve_as_factorised(f, g)
+    v = anchor + np.concatenate([z, give * y]) * ~fixed
+    z, cost_y = system.solve_as_factorised(-q, np.zeros(matrices.m))
+    descent = np.concatenate([z, give * cost_y]) * ~fixed
+    weighted = np.clip(v + descent, lower, upper)[:n] * (matrices.diagonal > 0)
+    is_linear = np.any((q != 0) & (matrices.diagonal == 0))
+    limits = np.abs(program.sides.limit[program.sides.limit != 0])
+    (logarithms, count), (size, reach, linear) = link.reduce(
+        [np.log(limits).sum(), len(limits)],
+        [max(peak(v), peak(anchor), peak(weighted)), peak(descent), is_linear],
+    )
+    typical = math.exp(logarithms / count) if count else 0.0
+    if linear and size < 1e-12 * typical:
+        size = typical
+    size = size or reach or typical or 1.0
+    v += descent * (size / max(reach, size))
+    y += cost_y
+    dual = link.largest(max(peak(y), peak(matrices.curvature(v[:n]) + q)))
+    return v, y, Sizes(size, max(dual, 1e-6 * size) if not linear else dual)
+
+
+def centred(program: Program, v: Array, y: Array, sizes: Sizes) -> Point:
+    """The point at v and y whose products s·λ are all equal, and as large as the sizes suggest."""
+    s = np.maximum(program.sides.limit - program.at_sides(v), K1 * sizes.primal)
+    return Point(v, y, s, K1 * K2 * sizes.primal * sizes.dual / s)
+
+
+def resumed(program: Program, z: Array, y: Array, sizes: Sizes) -> Point:
+    """A point near a guess of the optimum, as far inside as the guess is wrong."""
+    raise NotImplementedError

@@ -1,0 +1,109 @@
+"""When an iterate counts as the answer, and when the iteration is in trouble."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dmpc._types import Array
+from dmpc.solver.newton.form import peak
+from dmpc.solver.newton.path import Path
+from dmpc.solver.qp import Watch
+
+
+class Accuracy(NamedTuple):
+    """Errors as multiples of what is allowed.
+
+    `strict` holds each residual against the terms of its own equation. `fair` holds them against
+    the whole problem, which is enough once infeasibility is ruled out.
+    """
+
+    strict: float
+    fair: float
+
+
+def accuracy(path: Path, tol: float, watch: Watch | None) -> Accuracy:
+    """How far the iterate is from the promise: the objective's, or else the watched variables'."""
+    objective = objective_error(path) / tol
+    if objective > 1:
+        return Accuracy(objective, objective)
+    primal, dual = residual_errors(path, 1e-5)
+    strict = max(10 * objective, primal / min(tol / 100, 1e-8), dual / (tol / 10))
+    primal, dual = residual_errors(path, 1e-1)
+    fair = max(objective, primal / min(tol / 10, 1e-7), dual / tol)
+    if watch is None:
+        return Accuracy(strict, fair)
+    watched = _watched_errors(path, tol, watch)
+    return Accuracy(max(strict, watched.strict), max(fair, watched.fair))
+
+
+def objective_error(path: Path) -> float:
+    """The duality gap and all that the residuals could add to it, relative to the objective."""
+    floor = 1e-5 * path.turnover + 1e-9 * math.prod(path.first_sizes)
+    return (path.gap + path.doubt) / max(abs(path.objective), floor)
+
+
+def residual_errors(path: Path, floor: float) -> Array:
+    """The largest primal and dual residuals, each over its terms plus `floor` times the size."""
+    program, magnitudes = path.program, path.program.system.magnitudes
+    z, w = np.split(np.abs(path.point.v), [magnitudes.n])
+    y, (primal, dual) = np.abs(path.point.y), path.sizes
+    values = np.concatenate([z, magnitudes.rows(z) + w]) + floor * primal
+    forces = magnitudes.curvature(z) + np.abs(program.vectors.q) + magnitudes.columns(y)
+    sides = path.side / (values[program.sides.index] + path.point.s)
+    errors = [
+        max(peak(path.row / values[len(z) :]), peak(sides)),
+        peak(path.dual / (np.concatenate([forces, y]) + floor * dual)),
+    ]
+    return magnitudes.link.reduce(maxima=errors)[1]
+
+
+def _watched_errors(path: Path, tol: float, watch: Watch) -> Accuracy:
+    """Newton's last full step is the old point's error, or half of it in a degenerate problem.
+
+    A barrier stiffer than the cost would shorten that step, so `strict` also bounds s·λ.
+    """
+    matrices, (primal, dual) = path.program.system.matrices, path.sizes
+    first = watch.index[:, 0]
+    planned = np.abs(path.point.v[watch.index]).max(axis=1, initial=0)
+    allowed = tol * np.where(np.isfinite(watch.span), watch.span, planned)
+    step = 2 * np.abs(path.prediction.v[first])
+    harmless = 10 * matrices.diagonal[first] * allowed**2 + 1e-17 * primal * dual
+    strict, fair, softness, product = matrices.link.reduce(
+        maxima=[
+            peak(step / (allowed + 1e-11 * primal)),
+            peak(step / (allowed + 1e-8 * primal * np.isinf(watch.span) + 1e-11 * primal)),
+            peak(path.program.fixed[first].choose([1 / harmless, 0.0])),
+            peak(path.point.s * path.point.lam),
+        ]
+    )[1]
+    return Accuracy(max(strict, softness * product), fair)
+
+
+class Progress:
+    """The record of one path's errors, relative to those it began with."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._first_gap = max(path.gap, math.prod(path.first_sizes))
+        self.errors: list[float] = []
+        self._primal: list[float] = []
+        self.note()
+
+    def note(self) -> None:
+        """Record the present iterate."""
+        path, (primal, dual) = self._path, self._path.first_sizes
+        self._primal.append(path.primal_error / primal)
+        self.errors.append(self._primal[-1] + path.dual_error / dual + path.gap / self._first_gap)
+
+    def suspicious(self) -> bool:
+        """Whether the iterates behave as those of an infeasible or unbounded problem do."""
+        path = self._path
+        growth = max(now / first for now, first in zip(path.sizes, path.first_sizes, strict=True))
+        blocked = len(self._primal) > 5 and self._primal[-1] > max(0.7 * self._primal[-6], 1e-12)
+        return growth > 1e8 or blocked or self.stalled(8)
+
+    def stalled(self, patience: int) -> bool:
+        """Whether the last `patience` iterations have gained next to nothing."""
+        recent, earlier = self.errors[-patience:], self.errors[:-patience]
+        return bool(earlier) and min(recent) > 0.9 * min(earlier)
