@@ -3,17 +3,23 @@
 from plants.aircraft import afti16
 from plants.masses import mass_chain, mass_grid
 from plants.mixed import mixed_network
+from plants.opf.flow import power_flow
+from plants.opf.problem import dc_opf
 from plants.power import power_grid, power_network
 from plants.starts import start
 from plants.tanks import quadruple_tank, quadruple_tank_plant
+from plants.utility import network_utility
 from plants.vehicles import platoon
 
 __all__ = [
     "afti16",
+    "dc_opf",
     "mass_chain",
     "mass_grid",
     "mixed_network",
+    "network_utility",
     "platoon",
+    "power_flow",
     "power_grid",
     "power_network",
     "quadruple_tank",

@@ -1,0 +1,1 @@
+"""DC optimal power flow from MATPOWER case files."""
