@@ -3,18 +3,16 @@
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable
 from itertools import islice
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dmpc._types import Array
 from dmpc.analysis.text import Summary, count, duration
+from dmpc.horizon.conflicts import advice
 from dmpc.model.network import Network
 from dmpc.model.parts import Constraint, Penalty, Subsystem
 from dmpc.model.signals import Signal
-
-if TYPE_CHECKING:
-    from dmpc.mpc.plan import Plan
+from dmpc.mpc.plan import Plan
 
 _ROWS = 10
 _ENTRIES = 4
@@ -28,11 +26,11 @@ def network_html(net: Network) -> str:
     return _network(net).html()
 
 
-def plan_text(plan: "Plan") -> str:
+def plan_text(plan: Plan) -> str:
     return _plan(plan).text()
 
 
-def plan_html(plan: "Plan") -> str:
+def plan_html(plan: Plan) -> str:
     return _plan(plan).html()
 
 
@@ -101,7 +99,7 @@ def _joint(name: str, part: Constraint | Penalty) -> str:
     return f"{kind} {name}: {count(rows, 'row')} on {_some(part.x | part.u)}"
 
 
-def _plan(plan: "Plan") -> Summary:
+def _plan(plan: Plan) -> Summary:
     net = plan._net
     states, inputs = (Signal(kind, net._subsystems).slices for kind in "xu")
 
@@ -113,8 +111,10 @@ def _plan(plan: "Plan") -> Summary:
     effort = f"{count(plan.iterations, 'iteration')} of {plan.method}, {duration(plan.solve_time)}"
     headline = f"Plan over {count(horizon, 'step')}: {plan.status} ({effort})"
     if plan.conflicts:
-        conflicts = [str(conflict) for conflict in plan.conflicts]
-        return Summary(headline, notes=[*conflicts, plan.status.advice])
+        rows = [["these limits cannot all hold"], *([str(c)] for c in plan.conflicts[:_ROWS])]
+        if len(plan.conflicts) > _ROWS:
+            rows.append([f"... {len(plan.conflicts) - _ROWS:,} more in plan.conflicts"])
+        return Summary(headline, rows, [advice(plan.conflicts)])
     return Summary(
         f"{headline}, cost {plan.cost:.6g}, violation {plan.violation:.2g}",
         by_subsystem(net, ["u(0)", "x(0)", f"x({horizon})"], cells),

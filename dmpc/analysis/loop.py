@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +14,7 @@ from dmpc.analysis.run import Run
 from dmpc.model import checks
 from dmpc.model.network import Network
 from dmpc.model.signals import Signal, held
-
-if TYPE_CHECKING:
-    from dmpc.mpc.controller import MPC
+from dmpc.mpc.controller import MPC
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +36,7 @@ class Study:
 class Loop:
     """Takes a controller and a plant through a study, one step at a time."""
 
-    def __init__(self, mpc: "MPC", study: Study, steps: int) -> None:
+    def __init__(self, mpc: MPC, study: Study, steps: int) -> None:
         net = study.net
         self.done = 0
         self._mpc, self._study = mpc, study
@@ -127,7 +125,7 @@ def _checked(what: str, value: Any, size: int) -> Array:
         if value.squeeze().ndim > 1 or value.size != size:
             raise ValueError(f"plant: its {what} must have length {size}, got shape {value.shape}")
         value = value.ravel()
-    if not np.isfinite(value).all():
+    if not checks.all_finite(value):
         entry = int(np.argmin(np.isfinite(value)))
         found = "NaN" if np.isnan(value[entry]) else "infinite"
         raise ValueError(f"plant: entry {entry} of its {what} is {found}")

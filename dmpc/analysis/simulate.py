@@ -1,12 +1,14 @@
 """A controller in closed loop with a plant."""
 
+import textwrap
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from dmpc._memory import check_memory
 from dmpc.analysis import noise
 from dmpc.analysis.loop import Loop, Study
 from dmpc.analysis.mirror import Mirror
@@ -15,16 +17,14 @@ from dmpc.analysis.run import Run
 from dmpc.distributed.link import CommunicationError
 from dmpc.model.network import Network
 from dmpc.model.signals import Signal
+from dmpc.mpc.controller import MPC
 from dmpc.solver.settings import positive_integer
-
-if TYPE_CHECKING:
-    from dmpc.mpc.controller import MPC
 
 MAX_STEPS = 10**8
 
 
 def simulate(
-    mpc: "MPC",
+    mpc: MPC,
     x0: Any,
     steps: int,
     *,
@@ -72,13 +72,11 @@ def simulate(
     progress
         Whether to show a progress bar.
     """
-    from dmpc.mpc.controller import MPC
-
     if not isinstance(mpc, MPC):
         raise TypeError(
             f"mpc must be a controller, as from MPC(net, horizon), got {type(mpc).__name__}"
         )
-    net, link, local = mpc.network, mpc._link, mpc._local
+    net, link, local = mpc.network, mpc._link, mpc._options.local
     observed = mpc.observer is not None
     process = make_plant(plant, net, link, local, observed)
     with link.together():
@@ -109,11 +107,12 @@ def simulate(
     mirror = Mirror(net, link if local else None)
     if reset:
         mpc.reset()
+    remembered = mpc._planner.resting_input() if mpc._u_prev is None else mpc._u_prev
     study = Study(
         net=net,
         plant=process,
         x0=x0,
-        u_prev=first.get("u_prev", mpc._previous_input()),
+        u_prev=first.get("u_prev", remembered),
         given={name: c[:, min(start, c.shape[1] - 1) :] for name, c in given.items()},
         preview=preview,
         start=start,
@@ -132,7 +131,7 @@ def simulate(
                 loop.done += 1
     except (Exception, KeyboardInterrupt) as error:
         in_step = isinstance(error, Exception) and not isinstance(error, CommunicationError)
-        reason = str(error).partition("\n")[0] or type(error).__name__
+        reason = textwrap.shorten(str(error), 200, placeholder=" ...") or type(error).__name__
         where = f"at step {start + loop.done}"
         run = loop.run(f"{where}, {reason}", mirror if in_step else Mirror(net, None))
         vars(error)["run"] = run
@@ -161,13 +160,7 @@ def _check_options(start: Any, **flags: Any) -> None:
 
 
 def _check_size(steps: int, net: Network, observed: bool) -> None:
-    import psutil
-
     if steps > MAX_STEPS:
         raise ValueError(f"steps must be at most {MAX_STEPS:,}, got {steps:,}")
     needed = 8 * steps * (net.n_x * (1 + observed) + net.n_u + net.n_y + 5)
-    if needed > (free := psutil.virtual_memory().available):
-        raise ValueError(
-            f"steps: a run of {steps:,} steps needs {needed / 1e9:,.1f} GB, but only "
-            f"{free / 1e9:.1f} GB are free; simulate it in parts, with reset=False and start"
-        )
+    check_memory(f"steps: the run would record {steps:,} steps", needed)

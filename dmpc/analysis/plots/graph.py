@@ -43,7 +43,7 @@ def plot_network(net: Network, ax: Any = None) -> Axes:
     (axis,) = make_axes(ax, 1, 1, (6.5, 3.2 if len(names) < 3 else 5.5))
     points = layout.ring(len(names)) if small else layout.spread(len(names), couplings)
     points = np.vstack([points, *_joint_points(points, members, small)])
-    size = 16 if small else float(np.clip(130 / np.sqrt(len(names)), 0.8, 9))
+    size = 16 if small else float(np.clip(100 / np.sqrt(len(names)), 0.8, 9))
     if small:
         _draw_arrows(axis, points, couplings, size)
         joints = list(net._joint) if len(members) <= _NAMED_JOINTS else []
@@ -51,8 +51,7 @@ def plot_network(net: Network, ax: Any = None) -> Axes:
     else:
         undirected = np.unique(np.sort(couplings, axis=1), axis=0)
         _draw_lines(axis, points, undirected, color="0.55", linewidth=min(1, size / 4))
-    thin = small or len(ties) < 100
-    _draw_lines(axis, points, ties, color="C1", linewidth=0.8, alpha=0.7 if thin else 0.15, ls=":")
+    _draw_lines(axis, points, ties, color="C1", linewidth=1, alpha=0.7 if small else 0.15, ls="--")
 
     entries = []
     for kind, look in _NODES.items():
@@ -65,8 +64,11 @@ def plot_network(net: Network, ax: Any = None) -> Axes:
     shown = f" (one in {len(couplings) // _EDGES + 1} drawn)" if len(couplings) > _EDGES else ""
     axis.set_xlabel(f"{count(len(net), 'subsystem')}, {count(len(couplings), 'coupling')}{shown}")
     axis.set(xticks=[], yticks=[], frame_on=False)
-    axis.set_aspect("equal", adjustable="datalim")
-    axis.margins(0.2 if small else 0.03)
+    if small:
+        heights = (-1.3, 1.3) if len(names) > 2 else (points[:, 1].min(initial=0) - 0.3, 0.35)
+        axis.set(xlim=(-1.6, 1.6), ylim=heights, aspect="equal")
+    else:
+        axis.margins(0.03)
     return axis
 
 
@@ -75,7 +77,7 @@ def _pairs(pairs: list[tuple[int, int]]) -> Index:
 
 
 def _joint_points(points: Array, members: list[list[int]], small: bool) -> list[Array]:
-    """A few constraints stand in a column beside a small graph, others among their members."""
+    """A few constraints stand in a column in a small graph, and others among their members."""
     if small and len(members) <= _NAMED_JOINTS:
         if len(points) < 3:
             return [np.array([0, -0.5 - 0.35 * j]) for j in range(len(members))]

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,9 +15,7 @@ from dmpc.analysis.plots.canvas import COLORS, FAILED, INK, legend, make_axes, s
 from dmpc.analysis.plots.panels import Choice, Panel, make_panels
 from dmpc.analysis.run import Run
 from dmpc.analysis.score import limits, model_outputs
-
-if TYPE_CHECKING:
-    from dmpc.mpc.plan import Plan
+from dmpc.mpc.plan import Plan
 
 _LINES = 24  # in one panel, above which it shows an envelope
 _PICKED = 3  # subsystems drawn on top of an envelope
@@ -40,7 +38,7 @@ class Trace(NamedTuple):
 
 
 def plot_plan(
-    plan: "Plan",
+    plan: Plan,
     subsystems: Choice = None,
     *,
     signals: Choice = None,
@@ -106,7 +104,7 @@ def _run_traces(run: Run) -> list[Trace]:
 
 
 def _plan_trace(plan: Any, run: Run | None, step: int | None) -> Trace:
-    if not hasattr(plan, "conflicts"):
+    if not isinstance(plan, Plan):
         raise TypeError(f"plan must be a Plan, such as mpc.plan, got {type(plan).__name__}")
     net = plan._net
     time = np.arange(plan.states.shape[1]) * float(net.dt)
