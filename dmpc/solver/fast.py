@@ -84,7 +84,11 @@ class GeneralDual:
 
     def finish(self) -> bool:
         """Bring `lam` up to the last move. Returns whether z is accurate there."""
-        return self.gradient(self._taken)[2] <= self._allowed
+        accurate = self.gradient(self._taken)[2] <= self._allowed
+        if accurate:  # what is left of an inactive row's multiplier is below the tolerance
+            mu = self.lam[self._split :]
+            mu[self._s[self._split :] == -mu] = 0.0
+        return accurate
 
 
 def _metric(lagrangian: Lagrangian, split: int) -> tuple[sparse.csr_array, Array]:

@@ -1,9 +1,10 @@
 """What the dual gradient methods ask of a problem: G z, Gᵀλ and the local minimiser."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from dmpc._types import Array
 from dmpc.solver.minimiser import Minimiser, independent
@@ -27,7 +28,7 @@ class Lagrangian:
         self.halo, self.link = self.qp.halo, self.qp.halo.link
         with self.link.together():
             self.minimise = Minimiser(self.form, names)
-        self._transposed = self.qp.G.T
+        self._dot, self._transposed_dot = _products(self.qp.G)
         self._wide = np.zeros(self.qp.G.shape[1])
         self.size = len(self.qp.q)
 
@@ -60,7 +61,7 @@ class Lagrangian:
 
     def product(self, z: Array) -> Array:
         """G z on the own rows."""
-        return self.qp.G @ self.widen(z)
+        return self._dot(self.widen(z))
 
     def residual(self, z: Array) -> Array:
         """G z − g, which at the minimiser is the gradient of the dual function."""
@@ -68,7 +69,7 @@ class Lagrangian:
 
     def prices(self, lam: Array) -> Array:
         """Gᵀλ on the own variables."""
-        y = self._transposed @ lam
+        y = self._transposed_dot(lam)
         self.halo.collect(y)
         return y[: self.size]
 
@@ -80,3 +81,15 @@ class Lagrangian:
             if self.minimise.error:
                 raise self.minimise.error
         return Outcome(status, *self.paper.outward(self._given, z, lam), iterations, method)
+
+
+def _products(G: sparse.csr_array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """x ↦ G x and x ↦ Gᵀx: compiled where G is large and made of dense blocks, else SciPy's."""
+    if G.nnz > 100_000:
+        starts = np.union1d(G.indptr, 1 + np.flatnonzero(np.diff(G.indices) != 1))[:-1]
+        if G.nnz > 8 * len(starts):
+            from dmpc.solver.runs import Runs
+
+            runs = Runs(G, starts)
+            return runs.dot, runs.transposed_dot
+    return G.__matmul__, G.T.__matmul__

@@ -93,7 +93,7 @@ class Job:
             if check.status == Status.INFEASIBLE:
                 return check
             status = climb(np.inf)
-        if status == Status.SOLVED or dual.finish():
+        if dual.finish():
             status = Status.SOLVED
         count = int(memory[COUNT])
         return lagrangian.outcome(status or Status.MAX_ITER, dual.z, dual.lam, count, "dg-fast")

@@ -6,7 +6,7 @@ import numpy as np
 
 from dmpc._types import Array, Mask
 from dmpc.solver import blocks
-from dmpc.solver.costs import LocalCost, sigmoid
+from dmpc.solver.costs import LocalCost
 from dmpc.solver.separable import Separable, Term
 
 
@@ -47,7 +47,7 @@ class Minimiser:
         self._owner[self._a.indices] = np.repeat(range(len(self._gamma)), np.diff(self._a.indptr))
         self._pull = self._solve(self._a.sum(axis=0))  # each block's H⁻¹a
         self._reach = self._gamma * (self._a @ self._pull)
-        self._t = np.zeros(len(self._gamma))
+        self._t = np.zeros(len(self._gamma))  # each block's aᵀz
         self._z = np.zeros(len(labels))
         self.error: Exception | None = None
         self.update(form)
@@ -68,8 +68,10 @@ class Minimiser:
         """The minimiser, given y = Gᵀλ."""
         z = self._solve(-(self._q + y))
         if len(self._gamma):
-            self._t = logistic_root(self._a @ z, self._reach)
-            z -= (self._gamma * sigmoid(self._t))[self._owner] * self._pull
+            from dmpc.solver.logistic import logistic_shares
+
+            self._shares = logistic_shares(self._a @ z, self._reach, self._t)
+            z -= (self._gamma * self._shares)[self._owner] * self._pull
         for term in self._custom:
             z[term.index] = self._ask(term, y[term.index])
         self._z = np.minimum(np.maximum(z, self._lb), self._ub) if self._bounded else z
@@ -82,7 +84,7 @@ class Minimiser:
         image = self._solve(v)
         curvature = v @ image
         if len(self._gamma):
-            bend = sigmoid(self._t) * sigmoid(-self._t)
+            bend = self._shares * (1 - self._shares)
             curvature -= (self._gamma * bend / (1 + self._reach * bend)) @ (self._a @ image) ** 2
         return max(float(curvature), 0.0)
 
@@ -97,22 +99,6 @@ class Minimiser:
         except Exception as error:
             self.error = error
             return np.nan
-
-
-def logistic_root(free: Array, reach: Array) -> Array:
-    """The t with t + reach · sigmoid(t) = free: the value of aᵀz at a logistic cost's minimiser.
-
-    The left side is convex below zero and concave above, so Newton's method is monotone from any
-    point between zero and the root. The root lies in [free − reach, free].
-    """
-    t = np.minimum(np.maximum(free - reach, 0.0), free)
-    for _ in range(800):
-        share = sigmoid(t)
-        step = (t + reach * share - free) / (1 + reach * share * (1 - share))
-        t -= step
-        if not (np.abs(step) > 1e-8 * (1 + np.abs(t))).any():
-            break
-    return t
 
 
 def _checked(name: str, method: str, answer: object, size: int) -> Array:

@@ -49,7 +49,9 @@ class Separable:
     def value(self, z: Array) -> float:
         """The cost of the own variables."""
         qp, (a, gamma) = self.qp, self.logistic
-        total = z @ (0.5 * (qp.P @ z) + qp.q) + qp.constant + gamma @ np.logaddexp(0.0, a @ z)
+        total = z @ (0.5 * (qp.P @ z) + qp.q) + qp.constant
+        if len(gamma):
+            total += gamma @ np.logaddexp(0.0, a @ z)
         for _, index, cost in self.custom:
             own = z[index]
             total += np.sum(cost.value(own.copy())) - 0.5 * cost.sigma * (own @ own)
