@@ -41,12 +41,17 @@ def numbers(where: str, name: str, value: Any) -> Array:
 def finite(where: str, name: str, value: Any) -> Array:
     """A read-only float copy of `value`, with no NaN or infinity."""
     array = value.copy() if _is_floats(value) else numbers(where, name, value)
-    # Summing a short list is several times faster than np.isfinite, and networks have many.
-    plain = array.size <= 64 and math.isfinite(sum(array.ravel().tolist()))
-    if not plain and not np.isfinite(array).all():
+    if not all_finite(array):
         raise ValueError(f"{where}: {name} must be finite, but holds NaN or infinity")
     array.setflags(write=False)
     return array
+
+
+def all_finite(array: Array) -> bool:
+    # Summing a short list is several times faster than np.isfinite, and networks have many.
+    if array.size <= 64 and math.isfinite(sum(array.ravel().tolist())):
+        return True
+    return bool(np.isfinite(array).all())
 
 
 def _is_floats(value: Any) -> bool:

@@ -227,8 +227,8 @@ class Network:
     ) -> None:
         """Add the cost ½ |Σ_j x[j] x_j + u[j] u_j − target|², in the norm of `weight`.
 
-        It is summed over the same steps as a constraint with these terms would hold at.
-        References do not shift it.
+        It is summed over t = 1 … N, over t = 0 … N−1 if `u` is given, and taken at N alone with
+        `terminal=True`. References do not shift it.
         """
         fields = locals()
         self._check_free(name)

@@ -1,5 +1,6 @@
 """Stacked signals: where each subsystem's part lies, and how users may give them."""
 
+import itertools
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -14,15 +15,20 @@ from dmpc.model.parts import Subsystem
 class Signal:
     """The layout of one kind of signal: "x", "u", "y" or "d"."""
 
-    def __init__(self, kind: str, subsystems: Mapping[str, Subsystem]) -> None:
+    def __init__(
+        self, kind: str, subsystems: Mapping[str, Subsystem], sizes: Index | None = None
+    ) -> None:
         self.kind = kind
         self._subsystems = subsystems
+        self._sizes = sizes
 
     @cached_property
     def starts(self) -> Index:
         """Where each subsystem's entries begin, with the total at the end."""
-        size = f"n_{self.kind}"
-        return np.cumsum([0, *(getattr(part, size) for part in self._subsystems.values())])
+        sizes: Any = self._sizes
+        if sizes is None:
+            sizes = [getattr(part, f"n_{self.kind}") for part in self._subsystems.values()]
+        return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
 
     @cached_property
     def size(self) -> int:
@@ -48,6 +54,9 @@ class Signal:
 
     def vector(self, name: str, value: Any) -> Array:
         """One finite value for each entry, from a vector or from a dict of every subsystem."""
+        plain = type(value) is np.ndarray and value.dtype == float and value.shape == (self.size,)
+        if plain and checks.all_finite(value):
+            return value.copy()
         if isinstance(value, Mapping):
             for member, entries in self.slices.items():
                 if member not in value and entries.stop > entries.start:
@@ -85,6 +94,20 @@ class Signal:
                 + (" (NaN)" if np.isnan(columns[entry, step]) else "")
             )
         return columns
+
+    def carry(self, old: "Signal", values: Array, default: Array) -> Array:
+        """`values` moved from the layout `old` to this one, with `default` for new entries."""
+        number = dict(zip(old._subsystems, itertools.count()))
+        was = np.fromiter(
+            map(number.get, self._subsystems, itertools.repeat(-1)), int, len(self._subsystems)
+        )
+        sizes = np.diff(self.starts)
+        stays = np.repeat((was >= 0) & (np.append(np.diff(old.starts), 0)[was] == sizes), sizes)
+        source = np.arange(self.size) + np.repeat(old.starts[was] - self.starts[:-1], sizes)
+        moved = np.empty((self.size, *values.shape[1:]))
+        moved.T[...] = default
+        moved[stays] = values[source[stays]]
+        return moved
 
     def _check_names(self, name: str, value: Mapping[str, Any]) -> None:
         for member in value:

@@ -47,12 +47,20 @@ class Dual(Protocol):
 RUNNING, CONVERGED, BROKEN = 0, 1, 2
 
 # The entries of the array that carries the loop from one call to the next.
-COUNT, EXCESS, _ENERGY, _STEP, _REACH, _FLATNESS, _SHIFT = range(7)
+COUNT, EXCESS, _ENERGY, _STEP, _REACH, _FLATNESS, _ALLOWED, _ASKED, _WORST, _SHIFT = range(10)
+_ENTRIES = 10
 
 
 def fresh_memory() -> Array:
     """The memory of a loop that has not begun."""
-    return np.zeros(7)
+    return np.zeros(_ENTRIES)
+
+
+@register_jitable
+def restart(memory: Array) -> None:
+    """Forget everything but the count."""
+    for entry in range(COUNT + 1, _ENTRIES):
+        memory[entry] = 0.0
 
 
 @register_jitable
@@ -64,12 +72,15 @@ def ascend(dual: Dual, memory: Array, until: int) -> int:
     while memory[COUNT] < until:
         energy, overlap, size = dual.gradient(memory[_STEP])
         memory[_STEP] = 0.0
-        if not math.isfinite(energy):
-            return BROKEN
-        allowed = dual.allowance()
-        memory[EXCESS] = size / allowed if allowed > 0 else math.inf
-        if size <= allowed:
-            return CONVERGED
+        error = _error(dual, memory, size)
+        if not math.isfinite(energy) or 1e-15 * memory[_WORST] > max(error, memory[_ALLOWED]) > 0:
+            return BROKEN  # what is left is smaller than the rounding errors made on the way
+        if error <= max(memory[_ALLOWED], 0.03 * memory[_SHIFT]):
+            if _centred(dual, memory) and error <= memory[_ALLOWED]:
+                return CONVERGED
+            memory[COUNT] += 1
+            memory[_ENERGY] = 0.0
+            continue
         memory[COUNT] += 1
 
         beta = max(0.0, (energy - overlap) / memory[_ENERGY]) if memory[_ENERGY] > 0 else 0.0
@@ -79,7 +90,32 @@ def ascend(dual: Dual, memory: Array, until: int) -> int:
             slope, curvature, longest = dual.turn(0.0, reach)
         step = _line_search(dual, slope, curvature, longest)
         memory[_ENERGY], memory[_STEP], memory[_REACH] = energy, step, step
+        memory[_FLATNESS] = max(memory[_FLATNESS], step)
     return RUNNING
+
+
+@register_jitable
+def _error(dual: Dual, memory: Array, size: float) -> float:
+    """Estimate the error in z from the size of the gradient, and keep the allowance current.
+
+    The squared error is the squared size over the dual's least curvature in the metric, which
+    the longest step so far reveals. Before the first step nothing is known, so it assumes little.
+    """
+    error = size * (math.sqrt(max(memory[_FLATNESS], 1.0)) if memory[_FLATNESS] > 0 else 100.0)
+    if error <= memory[_ALLOWED] or not 0.003 * memory[_ASKED] < error or memory[_ALLOWED] == 0:
+        memory[_ALLOWED], memory[_ASKED] = dual.allowance(), error
+    memory[_WORST] = max(memory[_WORST], size)
+    memory[EXCESS] = error / memory[_ALLOWED] if memory[_ALLOWED] > 0 else math.inf
+    return error
+
+
+@register_jitable
+def _centred(dual: Dual, memory: Array) -> bool:
+    """Move the proximal centres. True if this move and all that would follow it are allowed."""
+    shift, before = dual.recentre(), memory[_SHIFT]
+    memory[_SHIFT] = shift
+    ratio = min(shift / before, 0.999) if before > 0 else 0.999
+    return shift <= (1 - ratio) * memory[_ALLOWED]
 
 
 @register_jitable

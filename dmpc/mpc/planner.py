@@ -1,0 +1,147 @@
+"""From a state and targets to a plan, for one version of the network."""
+
+import dataclasses
+from functools import cached_property
+from time import perf_counter
+
+import numpy as np
+
+from dmpc._types import Array
+from dmpc.distributed.link import Link
+from dmpc.horizon.conflicts import Conflict, conflicts
+from dmpc.horizon.horizon import Horizon
+from dmpc.horizon.share import Share
+from dmpc.horizon.targets import Targets
+from dmpc.model.network import Network
+from dmpc.mpc.options import Options
+from dmpc.mpc.plan import Plan
+from dmpc.solver.problem import Problem
+from dmpc.solver.qp import Certificate
+from dmpc.solver.staged.flat import Flat
+from dmpc.solver.staged.solver import StagedSolver
+from dmpc.solver.status import Status
+
+AT_REST = Targets()
+
+
+class Planner:
+    """Its vectors are the user's: whole ones, or with `local=True` the rank's own."""
+
+    def __init__(
+        self, net: Network, options: Options, link: Link, previous: "Planner | None" = None
+    ) -> None:
+        self.net, self._options, self._link = net, options, link
+        self._share = None
+        if link.size > 1 and not options.local:
+            self._share = Share(net, link, previous._share if previous else None)
+        self._horizon = horizon = Horizon(
+            self._share.net if self._share else net,
+            options.horizon,
+            options.terminal == "equality",
+            link,
+            previous._horizon if previous else None,
+        )
+        self.signals = (self._share or horizon).signals
+        self.solver = StagedSolver(horizon.qp, options.settings, options.thread_count)
+        if previous is None:
+            self.solver.factorise()
+        else:
+            self.solver.take_over(previous.solver, horizon.origin, horizon.intact)
+        self.solver.aim(horizon.aim(AT_REST))
+        self._targets = AT_REST
+        self._rows = horizon.inputs, horizon.states
+        if self._share:
+            n_u, n_x = self.signals["u"].size, self.signals["x"].size
+            self._rows = np.arange(n_u), n_u + np.arange(n_x)
+
+    def plan(self, x: Array, u_prev: Array | None, targets: Targets, started: float) -> Plan:
+        horizon, solver, link, share = self._horizon, self.solver, self._link, self._share
+        traffic = link.traffic
+        if share:
+            x, u_prev = share.own("x", x), None if u_prev is None else share.own("u", u_prev)
+        changed = targets is not self._targets and not _equal(targets, self._targets)
+        if link.total(changed) if link.size > 1 else changed:
+            self._targets = _UNKNOWN
+            solver.aim(horizon.aim(share.own_targets(targets) if share else targets))
+            self._targets = targets
+        fast = solver.fast
+        fast.past[horizon.states] = x
+        if horizon.has_moves:
+            u_prev = horizon.resting_input if u_prev is None else u_prev
+            fast.past[horizon.inputs] = u_prev
+        if not self._options.warm_start:
+            solver.forget()
+
+        report = solver.solve(self._options.settings.deadline(started))
+
+        signals = fast.z.copy()
+        if report.status is Status.NUMERICAL:
+            signals[horizon.inputs] = np.nan_to_num(signals[horizon.inputs])
+        if horizon.has_moves or report.status is Status.NUMERICAL:
+            signals[horizon.inputs, 1] = horizon.admissible(signals[horizon.inputs, 1], u_prev)
+        if share:
+            inputs, states = signals[horizon.inputs], signals[horizon.states]
+            signals = np.vstack([share.whole("u", inputs), share.whole("x", states)])
+        plan = Plan(self.net, report, fast.measures, signals, self._rows)
+        if report.certificate is not None:
+            plan.conflicts = self._conflicts(report.certificate)
+        if link.size > 1:
+            plan._count(link.traffic.since(traffic))
+        plan.solve_time = perf_counter() - started
+        return plan
+
+    def first_input(self, plan: Plan) -> Array:
+        return plan._signals[:, 1][self._rows[0]]
+
+    def resting_input(self) -> Array:
+        """The input assumed where no previous one is known."""
+        own = self._horizon.resting_input
+        return self._share.whole("u", own[:, None])[:, 0] if self._share else own
+
+    @cached_property
+    def weighs_outputs(self) -> bool:
+        """Whether an output reference can matter; other ranks may be the ones to use it."""
+        parts = self.net._subsystems.values()
+        return self._options.local or any(part.Qy is not None for part in parts)
+
+    def admissible(self, u: Array, u_prev: Array | None) -> Array:
+        """The input nearest to u that keeps the input and rate limits."""
+        if not self._share:
+            return self._horizon.admissible(u, u_prev)
+        share = self._share
+        before = None if u_prev is None else share.own("u", u_prev)
+        return share.whole("u", self._horizon.admissible(share.own("u", u), before)[:, None])[:, 0]
+
+    def problem(self, x: Array, u_prev: Array | None, targets: Targets) -> Problem:
+        """The whole problem in the paper's form. It leaves the solver as it is."""
+        horizon, flat = self._whole
+        past = np.zeros(horizon.qp.owned)
+        past[horizon.states] = x
+        past[horizon.inputs] = horizon.resting_input if u_prev is None else u_prev
+        return Problem._from_share(
+            flat.qp(horizon.aim(targets), past), self.net.names, horizon.names
+        )
+
+    @cached_property
+    def _whole(self) -> tuple[Horizon, Flat]:
+        horizon = self._horizon
+        if self._share:
+            horizon = Horizon(self.net, horizon.steps, horizon.pinned, Link())
+        elif self._link.size > 1:
+            raise ValueError("problem() shows the whole problem, which no rank has with local=True")
+        return horizon, Flat(horizon.qp)
+
+    def _conflicts(self, certificate: Certificate) -> tuple[Conflict, ...]:
+        own = [dataclasses.astuple(found) for found in conflicts(self._horizon, certificate)]
+        found = [Conflict(*fields) for rank in self._link.gather_json(own) for fields in rank]
+        return tuple(sorted(found, key=lambda c: (c.limit in ("u_min", "u_max"), c.step)))
+
+
+_UNKNOWN = Targets(np.zeros(0))  # equal to no real targets: setting them was interrupted
+
+
+def _equal(a: Targets, b: Targets) -> bool:
+    return all(
+        p is q or (p is not None and q is not None and p.shape == q.shape and (p == q).all())
+        for p, q in zip(a, b, strict=True)
+    )

@@ -1,0 +1,112 @@
+"""A staged problem written out as one sparse problem, in the paper's ordering."""
+
+import dataclasses
+
+import numpy as np
+from scipy import sparse
+
+from dmpc._types import Array, Index
+from dmpc.distributed.halo import Halo
+from dmpc.solver.qp import QP, Watch
+from dmpc.solver.staged.qp import EARLY, INPUT, LAST, SLACK, Aim, StagedQP
+from dmpc.solver.staged.weights import along_horizon
+
+
+class Flat:
+    """Variables are ordered by block, stage and index, with a block's slacks last; rows likewise.
+
+    The matrices are built once; `qp` fills in the vectors of a step.
+    """
+
+    def __init__(self, staged: StagedQP) -> None:
+        self._staged = staged
+        steps, owned, count = staged.steps, staged.owned, len(staged.variable_block)
+        stage = np.arange(steps)
+        is_slack = np.append(staged.role == SLACK, np.zeros(count - owned, bool))
+        self._variables = _places(
+            2 * staged.variable_block + is_slack, np.ones((count, steps), bool)
+        )
+        window = staged.window[:, None]
+        self._exists = np.where(stage < steps - 1, window != LAST, window != EARLY)
+        self._rows = _places(staged.row_block, self._exists)
+
+        G = staged.G.tocoo()
+        source = stage - (G.col & 1)[:, None]
+        entry, at = np.nonzero(self._exists[G.row] & (source >= 0))
+        matrix = sparse.csr_array(
+            (
+                G.data[entry],
+                (
+                    self._rows[G.row[entry], at],
+                    self._variables[G.col[entry] >> 1, source[entry, at]],
+                ),
+            ),
+            (self._exists.sum(), count * steps),
+        )
+        self._weights = along_horizon(staged.weight, staged.last_weight, steps)
+        block = np.empty(count * steps, np.int64)
+        block[self._variables] = staged.variable_block[:, None]
+        exports, imports = (
+            {rank: self._variables[index].ravel() for rank, index in table.items()}
+            for table in (staged.halo.exports, staged.halo.imports)
+        )
+        self._template = QP(
+            P=sparse.diags_array(self.variables(self._weights), format="csr"),
+            q=np.zeros(0),
+            lb=self.variables(staged.lb[:, None]),
+            ub=self.variables(staged.ub[:, None]),
+            G=matrix,
+            lower=np.zeros(0),
+            upper=np.zeros(0),
+            compliance=self.rows(staged.compliance[:, None]),
+            variable_block=block,
+            row_block=self.rows(staged.row_block[:, None]),
+            structural=self.rows(staged.structural[:, None]),
+            halo=Halo(staged.halo.link, exports, imports),
+        )
+        inputs = np.flatnonzero((staged.role == INPUT) & (staged.lb < staged.ub))
+        self.watch = Watch(self._variables[inputs], (staged.ub - staged.lb)[inputs])
+
+    def qp(self, aim: Aim, past: Array) -> QP:
+        """The problem for these references and this past of the own variables."""
+        staged = self._staged
+        before = np.zeros((len(staged.variable_block), 2))
+        before[: staged.owned, 1] = past
+        staged.halo.share(before)
+        offset = np.array(np.broadcast_to(aim.offset, self._exists.shape))
+        offset[:, 0] -= staged.G @ before.ravel()
+        return dataclasses.replace(
+            self._template,
+            q=self.variables(staged.price[:, None] - self._weights * aim.centre),
+            lower=self.rows(staged.lower[:, None] + offset),
+            upper=self.rows(staged.upper[:, None] + offset),
+            constant=0.5 * float((self._weights * aim.centre**2).sum()),
+        )
+
+    def variables(self, staged: np.ndarray) -> np.ndarray:
+        """Flatten values by own variable and stage."""
+        places = self._variables[: self._staged.owned]
+        flat = np.empty(places.size, staged.dtype)
+        flat[places] = staged
+        return flat
+
+    def rows(self, staged: np.ndarray) -> np.ndarray:
+        """Flatten values by row and stage."""
+        flat = np.empty(self._exists.sum() + 1, staged.dtype)
+        flat[self._rows] = staged
+        return flat[:-1]
+
+    def staged_variables(self, flat: Array) -> Array:
+        return flat[self._variables[: self._staged.owned]]
+
+    def staged_rows(self, flat: Array) -> Array:
+        return np.append(flat, 0.0)[self._rows]
+
+
+def _places(group: Index, exists: np.ndarray) -> Index:
+    """The position of each (line, stage) in the order by group, stage and line; −1 if absent."""
+    line, stage = np.nonzero(exists)
+    order = np.argsort(group[line] * exists.shape[1] + stage, kind="stable")
+    places = np.full(exists.shape, -1)
+    places[line[order], stage[order]] = np.arange(len(order))
+    return places

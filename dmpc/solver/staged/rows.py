@@ -1,0 +1,237 @@
+"""Passes over a thread's rows. Each leaves its sums and maxima in `dual.tally`."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+from dmpc.solver.staged.bundle import inline
+from dmpc.solver.staged.metric import (
+    ENDS,
+    FACTOR,
+    FIRST_ROW,
+    LANES,
+    ROWS,
+    TILE_COLUMNS,
+    solve_tile,
+)
+from dmpc.solver.staged.products import row_times_z, within
+from dmpc.solver.staged.qp import EARLY, LAST
+from dmpc.solver.staged.simd import (
+    WIDTH,
+    Pack,
+    advance,
+    fill,
+    largest,
+    load,
+    magnitude,
+    maximum,
+    minimum,
+    store,
+    total,
+    transpose,
+    where,
+)
+from dmpc.solver.staged.team import SUMS
+
+if TYPE_CHECKING:
+    from dmpc.solver.staged.dual import StagedDual
+
+
+@inline
+def gradient_space(rows: int, stride: int) -> int:
+    """The floats of scratch that `equality_gradient` needs for blocks of so many rows."""
+    return 3 * (stride + 2) * rows * WIDTH + stride
+
+
+@inline
+def equality_gradient(dual: "StagedDual", step: float) -> None:
+    """λ += step · p, r = G z − offset − e λ and s = W⁻¹r, tile by tile so that r stays in cache.
+
+    Sets the tally to rᵀs, rᵀs_old, rᵀp and the largest rᵀs of a block.
+    """
+    stride = dual.stride
+    energy, overlap, along, peak = fill(0.0), fill(0.0), fill(0.0), fill(0.0)
+    for index in range(dual.first_tile, dual.stop_tile):
+        tile = advance(dual.tiles, index * TILE_COLUMNS)
+        n = tile[ROWS] + tile[ENDS]
+        for k in range(tile[LANES] * n):
+            row, r = tile[FIRST_ROW] + k, advance(dual.scratch, k * stride)
+            row_times_z(dual, row, r)
+            at, window = row * stride, dual.window[row]
+            level, compliance = dual.lower[row], dual.compliance[row]
+            for t in range(0, stride, WIDTH):
+                p = load(dual.p, at + t)
+                lam = load(dual.lam, at + t) + step * p
+                store(dual.lam, at + t, lam)
+                value = load(r, t) - load(dual.offset, at + t) - compliance * lam - level
+                value = value * within(dual, window, t)
+                store(r, t, value)
+                overlap += value * load(dual.s, at + t)
+                along += value * p
+        for t in range(tile[LANES] * n * stride, WIDTH * n * stride, WIDTH):
+            store(dual.scratch, t, 0.0)
+        by_block = _apply_metric(dual, tile)
+        energy += by_block
+        peak = maximum(peak, by_block)
+    dual.tally[0], dual.tally[1], dual.tally[2] = total(energy), total(overlap), total(along)
+    dual.tally[SUMS] = largest(peak)
+
+
+@inline
+def _apply_metric(dual: "StagedDual", tile: Any) -> Pack:
+    """s = W⁻¹r for the r in scratch. The solve runs along time, so blocks move into lanes."""
+    m, ends, stride, steps = tile[ROWS], tile[ENDS], dual.stride, dual.steps
+    block = (m + ends) * stride
+    r, s = dual.scratch, advance(dual.s, tile[FIRST_ROW] * stride)
+    lanes = advance(r, block * WIDTH)
+    work = advance(lanes, (stride + 2) * (m + ends) * WIDTH)
+    tail = advance(lanes, (steps + 1) * m * WIDTH)
+    for j in range(m):
+        for t in range(0, stride, WIDTH):
+            transpose(
+                advance(lanes, (t * m + j) * WIDTH), m * WIDTH, advance(r, j * stride + t), block
+            )
+    for j in range(ends):
+        for lane in range(WIDTH):
+            tail[j * WIDTH + lane] = r[lane * block + (m + j) * stride + steps]
+    energy = solve_tile(advance(dual.factors, tile[FACTOR]), lanes, work, m, ends, steps)
+    for j in range(ends):
+        for lane in range(WIDTH):
+            s[lane * block + (m + j) * stride + steps] = tail[j * WIDTH + lane]
+        store(tail, j * WIDTH, 0.0)
+    for j in range(m):
+        for t in range(0, stride, WIDTH):
+            transpose(
+                advance(s, j * stride + t), block, advance(lanes, (t * m + j) * WIDTH), m * WIDTH
+            )
+    return energy
+
+
+@inline
+def _sign(value: Pack) -> Pack:
+    return where(value > 0.0, 1.0, where(value < 0.0, -1.0, 0.0))
+
+
+@inline
+def _excess(value: Pack, lower: float, upper: float) -> Pack:
+    return value - minimum(maximum(value, lower), upper)
+
+
+@inline
+def inequality_gradient(dual: "StagedDual", step: float) -> None:
+    """The same for the inequality rows, whose metric is diagonal; it adds to the tally.
+
+    A multiplier is positive on the upper side and negative on the lower. Most rows are idle,
+    with no multiplier and no violation, and are only checked.
+    """
+    stride, values = dual.stride, dual.scratch
+    overlap = fill(0.0)
+    for row in range(dual.first_inequality, dual.stop_inequality):
+        row_times_z(dual, row, values)
+        at, window, lower, upper = row * stride, dual.window[row], dual.lower[row], dual.upper[row]
+        if not dual.busy[row]:
+            worst = fill(0.0)
+            for t in range(0, stride, WIDTH):
+                excess = _excess(load(values, t) - load(dual.offset, at + t), lower, upper)
+                worst += magnitude(excess) * within(dual, window, t)
+            if total(worst) == 0:
+                continue
+        metric, energy, activity = dual.row_metric[row], fill(0.0), fill(0.0)
+        inverse = 1.0 / metric
+        for t in range(0, stride, WIDTH):
+            old = load(dual.lam, at + t)
+            lam = old + step * load(dual.p, at + t)
+            lam = where(lam * _sign(old) < 1e-13 * magnitude(old), 0.0, lam)
+            value = load(values, t) - load(dual.offset, at + t) - dual.compliance[row] * lam
+            r = where(lam < 0.0, value - lower, _excess(value, lower, upper))
+            r = where(lam > 0.0, value - upper, r) * within(dual, window, t)
+            s = where((lam + inverse * r) * _sign(lam) < 0.0, 0.0 - lam, inverse * r)
+            overlap += metric * s * load(dual.s, at + t)
+            energy += metric * s * s
+            activity += magnitude(lam) + magnitude(s)
+            store(dual.lam, at + t, lam)
+            store(dual.s, at + t, s)
+            store(dual.slope, at + t, r)
+        dual.busy[row] = total(activity) != 0
+        if not dual.busy[row]:
+            for t in range(0, stride, WIDTH):
+                store(dual.p, at + t, 0.0)
+        dual.tally[0] += total(energy)
+        dual.tally[SUMS] = max(dual.tally[SUMS], total(energy))
+    dual.tally[1] += total(overlap)
+
+
+@inline
+def turn_rows(dual: "StagedDual", beta: float, reach: float) -> None:
+    """p = s + beta · p, cut on the inequality rows as `Dual.turn` asks.
+
+    Sets the tally to the inequality rows' rᵀp, then pᵀe p, their rᵀs as `gradient` counted it,
+    and the reciprocal of the longest step.
+    """
+    stride = dual.stride
+    slope, curvature, energy, haste = fill(0.0), fill(0.0), fill(0.0), fill(0.0)
+    for index in range(dual.first_tile, dual.stop_tile):
+        tile = advance(dual.tiles, index * TILE_COLUMNS)
+        for row in range(tile[FIRST_ROW], tile[FIRST_ROW] + _tile_rows(tile)):
+            compliance = dual.compliance[row]
+            for at in range(row * stride, (row + 1) * stride, WIDTH):
+                p = load(dual.s, at) + beta * load(dual.p, at)
+                store(dual.p, at, p)
+                curvature += compliance * p * p
+    for row in range(dual.first_inequality, dual.stop_inequality):
+        if dual.busy[row]:
+            for at in range(row * stride, (row + 1) * stride, WIDTH):
+                lam, s = load(dual.lam, at), load(dual.s, at)
+                p = s + beta * load(dual.p, at)
+                p = where((lam + reach * p) * _sign(lam) < 0.0, lam * (-1.0 / reach), p)
+                p = where(lam == 0.0, where(p * _sign(s) > 0.0, p, 0.0), p)
+                store(dual.p, at, p)
+                slope += p * load(dual.slope, at)
+                curvature += dual.compliance[row] * p * p
+                energy += dual.row_metric[row] * s * s
+                haste = maximum(haste, where(lam == 0.0, 0.0, (0.0 - p) / lam))
+    dual.tally[0], dual.tally[1], dual.tally[2] = total(slope), total(curvature), total(energy)
+    dual.tally[SUMS] = largest(haste)
+
+
+@inline
+def _tile_rows(tile: Any) -> int:
+    return tile[LANES] * (tile[ROWS] + tile[ENDS])
+
+
+@inline
+def start_rows(dual: "StagedDual", first: int, stop: int, keep: bool, shift: bool) -> None:
+    """Clear λ, or move it one stage earlier with the last one held."""
+    stride = dual.stride
+    for row in range(first, stop):
+        lam, window = advance(dual.lam, row * stride), dual.window[row]
+        dual.busy[row] = 1
+        if not keep:
+            for t in range(0, stride, WIDTH):
+                store(lam, t, 0.0)
+                store(dual.p, row * stride + t, 0.0)
+                store(dual.s, row * stride + t, 0.0)
+        elif shift and window != LAST:
+            for t in range(1, dual.steps - (window == EARLY)):
+                lam[t] = lam[t + 1]
+
+
+@inline
+def measure_rows(dual: "StagedDual", first: int, stop: int) -> None:
+    """Add to the tally the rows' cost and their part of the Lagrangian, and the worst violation."""
+    stride, values = dual.stride, dual.scratch
+    cost, lagrangian, worst = fill(0.0), fill(0.0), fill(0.0)
+    for row in range(first, stop):
+        row_times_z(dual, row, values)
+        lower, upper, compliance = dual.lower[row], dual.upper[row], dual.compliance[row]
+        price, hard = (0.5 / compliance, 0.0) if compliance > 0 else (0.0, 1.0)
+        for t in range(0, stride, WIDTH):
+            value = load(values, t) - load(dual.offset, row * stride + t)
+            excess = _excess(value, lower, upper) * within(dual, dual.window[row], t)
+            cost += price * excess * excess
+            worst = maximum(worst, hard * magnitude(excess))
+            lam = load(dual.lam, row * stride + t)
+            side = where(lam > 0.0, upper, where(lam < 0.0, lower, 0.0))
+            lagrangian += lam * (value - side - 0.5 * compliance * lam)
+    dual.tally[0] += total(cost)
+    dual.tally[1] += total(lagrangian)
+    dual.tally[SUMS] = max(dual.tally[SUMS], largest(worst)) if total(cost) >= 0 else math.inf

@@ -1,0 +1,93 @@
+"""The diagonal Hessian that the dual gradient method works with."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmpc._types import Array, Index
+from dmpc.solver.staged.qp import ALWAYS, Aim, StagedQP
+
+_ROUNDS = 12  # how many rows away from a weight its curvature is still passed on
+
+
+class Weights(NamedTuple):
+    """Weights and proximal weights for own and ghost variables, before and at the last stage.
+
+    A cost row on one own variable, such as the weight of an output that picks a state, is folded
+    into that variable's weight.
+    """
+
+    early: Array
+    last: Array
+    early_damping: Array
+    last_damping: Array
+    folded: Index
+
+    @classmethod
+    def of(cls, qp: StagedQP, damping: float) -> "Weights":
+        """A variable with no weight gets `damping` times the curvature it inherits through rows."""
+        G = qp.G
+        rows = np.flatnonzero(qp.compliance)
+        rows = rows[(G.indptr[rows + 1] - G.indptr[rows] == 1) & (qp.window[rows] == ALWAYS)]
+        column = G.indices[G.indptr[rows]]
+        rows = rows[
+            (qp.lower[rows] == qp.upper[rows]) & (column % 2 == 0) & (column < 2 * qp.owned)
+        ]
+        table = np.zeros((G.shape[1] // 2, 4))
+        table[: qp.owned, 0], table[: qp.owned, 1] = qp.weight, qp.last_weight
+        if len(rows):
+            variable, gain = _single_entries(qp, rows)
+            np.add.at(table[:, :2], variable, (gain**2 / qp.compliance[rows])[:, None])
+        qp.halo.share(table)
+        missing = table[:, :2] == 0
+        if qp.halo.link.total(missing.any()):
+            inherited = _inherited(qp, table[:, :2].max(axis=1))
+            table[:, 2:] = damping * inherited[:, None] * missing
+        early, last, early_damping, last_damping = np.ascontiguousarray(table.T)
+        return cls(early, last, early_damping, last_damping, rows)
+
+    def centre(self, qp: StagedQP, aim: Aim) -> tuple[Array, float]:
+        """The centres with the folded rows' targets averaged in, and the cost this leaves over."""
+        if not len(self.folded):
+            return aim.centre, 0.0
+        variable, gain = _single_entries(qp, self.folded)
+        target = (aim.offset[self.folded] + qp.lower[self.folded, None]) / gain[:, None]
+        price = (gain**2 / qp.compliance[self.folded])[:, None]
+        total = along_horizon(self.early[variable], self.last[variable], qp.steps)
+        centre = np.array(np.broadcast_to(aim.centre, (qp.owned, qp.steps)))
+        np.add.at(centre, variable, price * (target - centre[variable]) / total)
+        own = along_horizon(qp.weight, qp.last_weight, qp.steps)
+        rest = (price * (target - centre[variable]) ** 2).sum()
+        return centre, 0.5 * float(rest + (own * (aim.centre - centre) ** 2).sum())
+
+
+def along_horizon(early: Array, last: Array, steps: int) -> Array:
+    """A column a stage."""
+    return np.where(np.arange(steps) < steps - 1, early[:, None], last[:, None])
+
+
+def _single_entries(qp: StagedQP, rows: Index) -> tuple[Index, Array]:
+    entries = qp.G.indptr[rows]
+    return qp.G.indices[entries].astype(np.int64) // 2, qp.G.data[entries]
+
+
+def _inherited(qp: StagedQP, curvature: Array) -> Array:
+    """Fill the zeros: a variable resists a change as much as the rest of its rows do.
+
+    The result has the units of a weight, so the proximal terms do not depend on the user's units.
+    """
+    squares = qp.G.power(2)
+    tight = qp.lower == qp.upper
+    for attempt in range(_ROUNDS):
+        give = np.divide(1.0, curvature, out=np.zeros_like(curvature), where=curvature > 0)
+        slack = squares @ np.repeat(give, 2) + qp.compliance
+        # An inequality may be inactive, so it counts only where no equality reaches.
+        usable = (slack > 0) & (tight | (attempt >= _ROUNDS // 2))
+        stiffness = np.divide(1.0, slack, out=np.zeros_like(slack), where=usable)
+        found = (squares.T @ stiffness).reshape(-1, 2).sum(axis=1)
+        qp.halo.collect(found)
+        curvature = np.where(curvature > 0, curvature, found)
+        qp.halo.share(curvature)
+        if not qp.halo.link.total((curvature == 0).any()):
+            break
+    return np.where(curvature > 0, curvature, 1.0)
