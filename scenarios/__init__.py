@@ -1,0 +1,1 @@
+"""Closed-loop studies, the experiments of the paper, and the `dmpc` command."""

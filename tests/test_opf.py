@@ -142,6 +142,11 @@ def test_piecewise_linear_costs(write, low, high, output, price):
     assert flow.dispatch[1] == approx(output) and flow.cost == approx(price + 30 * (100 - output))
 
 
+def test_a_straight_cost_with_rounded_points_counts_as_convex(write):
+    curve = [1, 0, 0, 3, 59, 1180, 59.33333, 1186.66667, 60, 1200]
+    assert plants.power_flow(write(gencost=[curve, cost(30) + [0] * 3])).cost == approx(2400)
+
+
 @pytest.mark.parametrize(
     ("tables", "words"),
     [

@@ -59,7 +59,8 @@ def _piecewise(points: Array, low: float, high: float) -> Offer:
         raise ValueError("a piecewise-linear cost needs two or more points, in rising order of MW")
     slopes = np.diff(cost) / np.diff(p)
     # Points on a straight line, printed with few digits, give slopes that fall a little.
-    if (np.diff(slopes) < -1e-6 * np.abs(slopes).max()).any():
+    understated = (np.maximum.accumulate(slopes) - slopes) @ np.diff(p)
+    if understated > 1e-6 * np.abs(cost).max():
         raise ValueError("the piecewise-linear cost is not convex: its slopes must not fall")
     corners = p[1:-1]
     first = int((corners <= low).sum())
