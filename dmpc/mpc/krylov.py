@@ -1,6 +1,7 @@
 """GMRES for vectors that are spread over ranks, which SciPy's cannot take."""
 
 import math
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -12,7 +13,7 @@ _BASIS = 300
 
 
 def gmres(apply: Callable[[Array], Array], b: Array, link: Link, tol: float) -> Array:
-    """The v for which apply(v) is nearest to b, to the relative `tol` or in one cycle."""
+    """The v for which apply(v) is nearest to b, to the relative `tol`, or with a warning."""
     from scipy.linalg import solve_triangular
 
     size = math.sqrt(link.total(float(b @ b)))
@@ -37,4 +38,11 @@ def gmres(apply: Callable[[Array], Array], b: Array, link: Link, tol: float) -> 
         if abs(turn[k + 1, 0]) <= tol:
             break
         basis[k + 1] = vector / rest
+    else:
+        warnings.warn(
+            f"the ranks did not settle the steady state in {_BASIS} rounds, so an offset may "
+            "remain; use fewer ranks, or give each rank the whole network",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     return solve_triangular(upper[: k + 1, : k + 1], size * turn[: k + 1, 0]) @ basis[: k + 1]

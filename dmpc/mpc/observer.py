@@ -96,6 +96,7 @@ class Estimator:
         self._kind = "x" if observer is None else "y"
         n_x, n_measured = model.signals["x"].size, model.signals[self._kind].size
         self._parts = slice(n_x), slice(n_x, n_x + n_measured), slice(n_x + n_measured, None)
+        self.size = n_x + 2 * n_measured
         inverse = model.blocks.map(lambda C: np.linalg.pinv(C, 1e-9), "xy", (model.C, "yx"))
         if observer is None:
             self._sensor = self._inverse = self._gain = diagonal(np.ones(n_x))
@@ -109,9 +110,10 @@ class Estimator:
     def start(self) -> Array:
         """The memory before the first measurement."""
         states, x0 = self._model.signals["x"], self._tuning.x0
-        x = states.series("the observer's x0", x0)
-        if x.shape[1] != 1:
-            raise ValueError(f"observer: x0 must be one vector of length {len(x)}, got {x.shape}")
+        with self._model.link.together():
+            x = states.series("the observer's x0", x0)
+            if x.shape[1] != 1:
+                raise ValueError(f"observer: x0 must be one vector, got shape {x.shape}")
         n_measured = self._sensor.shape[0]
         return np.concatenate([x[:, 0], np.zeros(n_measured), np.full(n_measured, x0 is None)])
 

@@ -42,17 +42,20 @@ def steady_state(net: Network, y_ref: Any, *, d: Any = None) -> tuple[Array, Arr
     limits = Limits(net, model, soft=False, terminal=False)
     for k in range(steps):
         where = "steady_state" + (f", column {k}" if steps > 1 else "")
-        check_rest(where, model, x[:, k], u[:, k], load[:, k])
+        check_rest(where, model, x[:, k], u[:, k], load[:, k], np.abs(goal[:, k]).max(initial=0))
         _check_outputs(where, model, x[:, k], goal[:, k])
         x[:, k], u[:, k] = _within(where, model, limits, x[:, k], u[:, k])
     x, u = model.unscale("x", x), model.unscale("u", u)
     return (x, u) if steps > 1 else (x[:, 0], u[:, 0])
 
 
-def check_rest(where: str, model: ScaledModel, x: Array, u: Array, load: Array) -> None:
-    """Raise unless x = A x + B u + load."""
+def check_rest(
+    where: str, model: ScaledModel, x: Array, u: Array, load: Array, size: float = 0.0
+) -> None:
+    """Raise unless x = A x + B u + load, but for rounding in these and in numbers of `size`."""
+    size += 1e-4 * np.abs(model.signals["x"].operating_point / model.units["x"]).max()
     terms = abs(x) + abs(model.A) @ abs(x) + abs(model.B) @ abs(u) + abs(load)
-    drift = _beyond_rounding(model.A @ x + model.B @ u + load - x, terms)
+    drift = _beyond_rounding(model.A @ x + model.B @ u + load - x, terms + 1e-3 * size)
     if drift.any():
         raise ValueError(
             f"{where}: there is no steady state here: the state of {model.blame('x', drift)} "
