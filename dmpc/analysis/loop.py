@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from dmpc._types import Array
-from dmpc.analysis.mirror import Mirror
 from dmpc.analysis.noise import Noise
 from dmpc.analysis.plant import Plant
 from dmpc.analysis.run import Run
@@ -15,6 +14,7 @@ from dmpc.model import checks
 from dmpc.model.network import Network
 from dmpc.model.signals import Signal, held
 from dmpc.mpc.controller import MPC
+from dmpc.mpc.mirror import Mirror
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,11 +80,14 @@ class Loop:
         self._x[k + 1] = study.process_noise(_checked("next state", x, self._x.shape[1]))
         self._read(k + 1, u)
 
-    def run(self, failure: str | None, mirror: Mirror) -> Run:
-        """The record of the steps that are done."""
+    def run(self, failure: str | None, mirror: Mirror | None) -> Run:
+        """The record of the steps that are done. `mirror` fetches the neighbours' signals."""
         study, k = self._study, self.done
         net, states, inputs = study.net, self._x[: k + 1].T, self._u[:k].T
         x = states if study.plant.layout is net else self._estimates[: k + 1].T
+        u = inputs
+        if mirror is not None:
+            x, u = mirror.extend("x", x), mirror.extend("u", u)
         return Run(
             time=self._time[: k + 1],
             states=states,
@@ -100,7 +103,7 @@ class Loop:
             _outputs=self._y[: k + 1].T if study.plant.output else None,
             _given=study.given,
             _u_prev=study.u_prev,
-            _scored=(mirror.extend("x", x), mirror.extend("u", inputs)),
+            _scored=(x, u),
         )
 
     def _window(self, name: str, columns: Array) -> Array:

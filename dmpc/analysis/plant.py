@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from dmpc._types import Array
-from dmpc.analysis.mirror import Mirror
 from dmpc.distributed.link import Link
 from dmpc.model import checks
 from dmpc.model.matrices import stack
@@ -17,6 +16,7 @@ from dmpc.model.network import Network
 from dmpc.model.period import period
 from dmpc.model.sampling import hold
 from dmpc.model.signals import Signal
+from dmpc.mpc.mirror import Mirror
 
 Map = Callable[[Array, Array, Array, float], Any]  # of (x, u, d, t)
 

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import sparse
 
 from dmpc._types import Array
-from dmpc.analysis.mirror import with_neighbors
 from dmpc.model import checks
 from dmpc.model.matrices import stack
 from dmpc.model.network import Network
@@ -46,7 +45,7 @@ def model_outputs(net: Network, states: Array) -> Array:
 def score(
     net: Network, x: Array, y: Array, u: Array, u_prev: Array, references: Mapping[str, Array]
 ) -> Score:
-    """Judge a run. `x` and `u` may continue with the entries of neighbours on other ranks.
+    """Judge a run. On one rank's share, `x` and `u` continue with the neighbours', or all is NaN.
 
     `x` and `y` have a column more than `u`. A reference has its signal's shape, or one column.
     """
@@ -66,12 +65,17 @@ def score(
         _add_cost(total, values - reference, weights, sizes)
         _add_limits(total, values, *limits(net, kind), prices, sizes)
 
-    states, inputs = (with_neighbors(net, kind).slices for kind in "xu")
+    members: dict = net._subsystems | net._neighbors
+    states, inputs = (Signal(kind, members) for kind in "xu")
+    if (len(x), len(u)) != (states.size, inputs.size):
+        return Score(total.cost * np.nan, total.violation * np.nan)
 
     def rows(part: Constraint | Penalty) -> Array:
         at = x[:, :-1] if part.u else x[:, 1:]
-        on_states = sum(matrix @ at[states[name]] for name, matrix in part.x.items())
-        return np.asarray(sum((M @ u[inputs[name]] for name, M in part.u.items()), on_states))
+        on_states = sum(matrix @ at[states.slices[name]] for name, matrix in part.x.items())
+        return np.asarray(
+            sum((M @ u[inputs.slices[name]] for name, M in part.u.items()), on_states)
+        )
 
     for part in net._joint.values():
         if part.terminal:

@@ -1,6 +1,5 @@
 """A controller in closed loop with a plant."""
 
-import textwrap
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from numbers import Integral
@@ -11,13 +10,14 @@ import numpy as np
 from dmpc._memory import check_memory
 from dmpc.analysis import noise
 from dmpc.analysis.loop import Loop, Study
-from dmpc.analysis.mirror import Mirror
 from dmpc.analysis.plant import make_plant
 from dmpc.analysis.run import Run
 from dmpc.distributed.link import CommunicationError
 from dmpc.model.network import Network
 from dmpc.model.signals import Signal
 from dmpc.mpc.controller import MPC
+from dmpc.mpc.mirror import Mirror
+from dmpc.mpc.plan import SolveError
 from dmpc.solver.settings import positive_integer
 
 MAX_STEPS = 10**8
@@ -104,7 +104,7 @@ def simulate(
     if link.largest(steps) != -link.largest(-steps):
         raise ValueError(f"steps must be the same on all ranks; rank {link.rank} has {steps}")
     stream = [int(link.largest(entropy)), start, link.rank if local else 0]
-    mirror = Mirror(net, link if local else None)
+    mirror = Mirror(net, link) if local else None
     if reset:
         mpc.reset()
     remembered = mpc._planner.resting_input() if mpc._u_prev is None else mpc._u_prev
@@ -131,9 +131,8 @@ def simulate(
                 loop.done += 1
     except (Exception, KeyboardInterrupt) as error:
         in_step = isinstance(error, Exception) and not isinstance(error, CommunicationError)
-        reason = textwrap.shorten(str(error), 200, placeholder=" ...") or type(error).__name__
         where = f"at step {start + loop.done}"
-        run = loop.run(f"{where}, {reason}", mirror if in_step else Mirror(net, None))
+        run = loop.run(f"{where}, {_reason(error)}", mirror if in_step else None)
         vars(error)["run"] = run
         error.add_note(f"The run stopped {where}. This exception's .run holds the steps before.")
         raise
@@ -147,6 +146,13 @@ def progress_bar(items: Iterable[int], unit: str, shown: bool) -> AbstractContex
     from tqdm.auto import tqdm
 
     return tqdm(items, unit=unit, leave=False)
+
+
+def _reason(error: BaseException) -> str:
+    """What went wrong, in one line."""
+    if isinstance(error, SolveError) and error.plan.conflicts:
+        return f"the limits conflict; {error.plan.conflicts[0]}"
+    return str(error).partition("\n")[0] or type(error).__name__
 
 
 def _check_options(start: Any, **flags: Any) -> None:

@@ -126,7 +126,7 @@ class Sweep:
         def cells(row: Trial) -> list[str]:
             shown = [
                 (row.cost, f"{row.cost:.6g}"),
-                (self._excess(row), f"{100 * self._excess(row):.3g}%"),
+                (self._excess(row), f"{self._excess(row):,.2%}"),
                 (row.violation, f"{row.violation:.2g}"),
                 (row.infeasible_steps, f"{row.infeasible_steps:,}"),
                 (row.mean_iterations, f"{row.mean_iterations:.1f}"),
@@ -134,7 +134,7 @@ class Sweep:
                 (row.worst_time, duration(row.worst_time)),
             ]
             if self.period is not None:
-                shown.append((row.worst_time, f"{100 * row.worst_time / self.period:.2g}%"))
+                shown.append((row.worst_time, f"{row.worst_time / self.period:,.2%}"))
             note = "recommended" if row.horizon == recommended else ""
             if not row.feasible:
                 note = "ended early" if row.failure else f"{row.unsolved_steps:,} unsolved"

@@ -45,14 +45,15 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
     if not entries:
         return
     artists, texts = zip(*entries, strict=True)
-    characters = 17 * ax.get_position().width * ax.get_figure().bbox.width / ax.get_figure().dpi
+    room = 19 * ax.bbox.width / ax.figure.dpi  # in characters
+    widths = [len(text) + 8 for text in texts]
     # The texts are filled in afterwards: Matplotlib drops one that starts with an underscore.
     box = ax.legend(
         artists,
         ["-"] * len(texts),
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=max(1, int(characters / (max(map(len, texts)) + 8))),
+        ncols=len(texts) if sum(widths) < room else max(1, int(room / max(widths))),
         fontsize="small",
         frameon=False,
         borderaxespad=0.1,

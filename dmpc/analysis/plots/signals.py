@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from itertools import cycle
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -15,13 +16,14 @@ from dmpc.analysis.plots.canvas import COLORS, FAILED, INK, legend, make_axes, s
 from dmpc.analysis.plots.panels import Choice, Panel, make_panels
 from dmpc.analysis.run import Run
 from dmpc.analysis.score import limits, model_outputs
+from dmpc.analysis.text import printable
 from dmpc.mpc.plan import Plan
 
 _LINES = 24  # in one panel, above which it shows an envelope
 _PICKED = 3  # subsystems drawn on top of an envelope
 _STYLES: dict[str, dict[str, Any]] = {
     "run": {"linewidth": 1.5},
-    "plan": {"linewidth": 1.0, "marker": "o", "markersize": 3, "markerfacecolor": "white"},
+    "plan": {"linewidth": 1.3, "marker": "o", "markersize": 3, "markerfacecolor": "white"},
     "reference": {"linewidth": 1.3, "linestyle": ":"},
     "limit": {"linewidth": 0.9, "linestyle": (0, (6, 3))},
 }
@@ -35,6 +37,7 @@ class Trace(NamedTuple):
     style: str
     time: Array
     values: dict[str, Array]
+    alpha: float = 1.0
 
 
 def plot_plan(
@@ -62,13 +65,13 @@ def plot_signals(
     nets = {"x": net if run is None else run._layout, "y": net, "u": net}
     traces = [] if run is None else _run_traces(run)
     if plan is not None:
-        traces.append(_plan_trace(plan, run, step))
+        traces = [trace._replace(alpha=0.45) for trace in traces] + [_plan_trace(plan, run, step)]
     has_outputs = (run is not None and "y_ref" in run._given) or any(
         part.C is not None or part.y_min is not None for part in net._subsystems.values()
     )
     panels = make_panels(nets, subsystems, signals, "xyu" if has_outputs else "xu")
     axes = make_axes(ax, len(panels), 1, (8, 1.1 + 1.45 * len(panels)))
-    colors, crowd = _colors(panels, traces[0])
+    colors, crowd = _colors(panels, traces[0], axes[0])
     bounds = {kind: limits(nets[kind], kind) for kind in {panel.kind for panel in panels}}
     key: Key = {}
     for axis, panel in zip(axes, panels, strict=True):
@@ -125,8 +128,11 @@ def _plan_trace(plan: Any, run: Run | None, step: int | None) -> Trace:
     return Trace("plan", run.time[step] + time, values)
 
 
-def _colors(panels: Sequence[Panel], trace: Trace) -> tuple[dict[str, str], bool]:
-    """The subsystems that get lines of their own, and whether others are left to an envelope."""
+def _colors(panels: Sequence[Panel], trace: Trace, ax: Axes) -> tuple[dict[str, str], bool]:
+    """The subsystems that get lines of their own, and whether others are left to an envelope.
+
+    Those that `ax` already shows keep their colours, so that runs can be drawn end to end.
+    """
     names = list(dict.fromkeys(name for panel in panels for name in panel.owners))
     crowd = len(names) > len(COLORS)
     if crowd:
@@ -137,7 +143,14 @@ def _colors(panels: Sequence[Panel], trace: Trace) -> tuple[dict[str, str], bool
             for name, span in zip(panel.owners, spans / (spans.max() or 1), strict=True):
                 swing[name] += span
         names = [name for name, _ in swing.most_common(_PICKED)]
-    return dict(zip(names, COLORS, strict=False)), crowd
+    shown = {line.get_label(): str(line.get_color()) for line in ax.lines}
+    free = cycle(sorted(COLORS, key=list(shown.values()).count))
+    return {name: shown.get(_label(name)) or next(free) for name in names}, crowd
+
+
+def _label(name: str) -> str:
+    """A line's own label, which a legend that the user makes would show."""
+    return printable(name).replace("$", r"\$")
 
 
 def _draw(
@@ -154,7 +167,7 @@ def _draw(
 
     def line(row: Array, color: str, **more: Any) -> None:
         shape = "steps-post" if stairs else "default"
-        ax.plot(trace.time, row, color=color, drawstyle=shape, **style, **more)
+        ax.plot(trace.time, row, color=color, drawstyle=shape, alpha=trace.alpha, **style, **more)
 
     if trace.style != "run":
         key[trace.style] = Line2D([], [], color=INK, **style)
@@ -163,19 +176,20 @@ def _draw(
         return
     own = [k for k, name in enumerate(panel.owners) if name in colors]
     if (crowd or len(own) > _LINES) and trace.style != "reference":
-        _draw_envelope(ax, trace.time, values, stairs, key)
+        _draw_envelope(ax, trace, values, stairs, key)
     for k in own if len(own) <= _LINES else ():
-        label = short(panel.owners[k]).replace("$", r"\$") if trace.style == "run" else None
+        label = _label(panel.owners[k]) if trace.style == "run" else None
         line(values[k], colors[panel.owners[k]], label=label)
 
 
-def _draw_envelope(ax: Axes, time: Array, values: Array, stairs: bool, key: Key) -> None:
+def _draw_envelope(ax: Axes, trace: Trace, values: Array, stairs: bool, key: Key) -> None:
     low, tenth, ninth, high = np.quantile(values, [0, 0.1, 0.9, 1], axis=0)
     for text, below, above, color in (
         ("range of all", low, high, "0.88"),
         ("middle 80%", tenth, ninth, "0.72"),
     ):
-        ax.fill_between(time, below, above, step="post" if stairs else None, color=color, lw=0)
+        look: dict[str, Any] = {"color": color, "alpha": trace.alpha, "linewidth": 0}
+        ax.fill_between(trace.time, below, above, step="post" if stairs else None, **look)
         key[text] = Patch(color=color)
 
 
@@ -193,16 +207,14 @@ def _draw_limits(
                 lines[limit] = colors[name] if lines.get(limit) in (None, colors[name]) else INK
     low, high = ax.dataLim.intervaly
     reach = (high - low) or np.inf
-    # A limit far from the signals would flatten them, so the view leaves it out.
-    near = [limit for limit in lines if low - reach < limit < high + reach]
-    for limit in near:
-        ax.axhline(limit, color=lines[limit], zorder=1.5, **_STYLES["limit"])
-        key["limit"] = Line2D([], [], color=INK, **_STYLES["limit"])
-    ax.autoscale_view(scalex=False)
-    view = ax.get_ylim()
-    for limit in filter(np.isfinite, lines.keys() - near):
-        ax.axhline(limit, color=lines[limit], zorder=1.5, **_STYLES["limit"])
-        ax.set_ylim(view)
+    for limit in filter(np.isfinite, lines):
+        look = _STYLES["limit"] | {"color": lines[limit], "transform": ax.get_yaxis_transform()}
+        ax.add_artist(Line2D([0, 1], [limit, limit], zorder=1.5, **look))
+        # A limit far from the signals would flatten them, so the view leaves it out.
+        if low - reach < limit < high + reach:
+            ax.update_datalim([(0, limit)], updatex=False)
+            key["limit"] = Line2D([], [], color=INK, **_STYLES["limit"])
+    ax.autoscale_view()
 
 
 def _shade_failures(ax: Axes, run: Run, key: Key) -> None:

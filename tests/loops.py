@@ -1,0 +1,42 @@
+"""Small networks for the tests of closed loops, plots and sweeps."""
+
+from itertools import pairwise
+
+import dmpc
+
+HOSTILE_NAMES = [
+    "=1+1",
+    "'=1+1",
+    "@sum",
+    '-2,"q"',
+    "a;+b",
+    "_under",
+    "$x^$",
+    "<img src=x onerror=f()>&",
+    "Süd\nline",
+]
+
+
+def scalar(dt=1, A=1, **fields):
+    """x⁺ = x + u, for which N = 1 gives u = (reference − x) / 2."""
+    net = dmpc.Network(dt)
+    net.add("s", A, 1, **fields)
+    return net
+
+
+def carts(names=("left", "right"), **fields):
+    """Double integrators in a row, with limited inputs and one supply."""
+    net = dmpc.Network(0.5)
+    for name in names:
+        net.add(
+            name, [[1, 0.5], [0, 1]], [0.125, 0.5], Q=[10, 1], R=0.1, u_min=-1, u_max=1, **fields
+        )
+    for source, target in pairwise(names):
+        net.couple(source=source, target=target, A=[[0, 0], [0.1, 0]])
+    net.constrain("supply", u=dict.fromkeys(names, 1), upper=1.5)
+    return net
+
+
+def exact(net, horizon=1, **options):
+    """A controller whose error is far below the tests' tolerances."""
+    return dmpc.MPC(net, horizon, tol=1e-8, **options)
