@@ -183,8 +183,10 @@ def _room(net: Network, model: ScaledModel, x: Array, u: Array) -> tuple[Sparse,
 
 def _search(model: ScaledModel, stage: Stage, on_x: Sparse, on_u: Sparse) -> tuple[_Loop, Sparse]:
     """The gain with the best blend of wide sets and low terminal costs, and those costs."""
-    loops = []
+    loops: list[_Loop] = []
     for gain in candidate_gains(model, stage):
+        if any(not (gain - loop.gain).count_nonzero() for loop in loops):
+            continue
         closed, limits = Sparse(model.A + model.B @ gain), Sparse(on_x + on_u @ gain)
         sets = SmallGain.find(closed, own(model.blocks, closed), limits)
         loops.append(_Loop(gain, closed, limits, sets))
