@@ -16,7 +16,7 @@ from dmpc.solver.qp import Watch
 
 _FLAT = 1e-8  # z is accurate down to this θ, past which no first-order method gets anywhere
 _FLATTEST = 1e-14  # the cost is accurate down to this θ, which rounding cannot tell from zero
-_ROUNDING = 1e-12  # the residual that can be reached, relative to the largest z on the way
+_ROUNDING = 1e-12  # the residual that can be reached, relative to z with or without the rows
 
 
 class Accuracy:
@@ -29,10 +29,15 @@ class Accuracy:
         self._weights = 1 / np.where(curvature > 0, curvature, 1.0)
         self._norms = np.where(curvature > 0, abs(G).sum(axis=1), np.finfo(float).eps)
 
-    def begin(self, tol: float, watch: Watch | None = None) -> None:
-        """Prepare for a solve."""
-        self._tol, self._watch, self._largest = tol, watch, 0.0
-        self._offset = self._lagrangian.qp.upper != 0
+    def begin(self, lam: Array, tol: float, watch: Watch | None = None) -> Array:
+        """Prepare for a solve. Returns its first multipliers: `lam`, or zero if that is optimal."""
+        lagrangian = self._lagrangian
+        self._tol, self._watch, self._offset = tol, watch, lagrangian.qp.upper != 0
+        z = lagrangian.minimise(np.zeros(lagrangian.size))
+        violations = np.count_nonzero(np.maximum(lagrangian.residual(z), lagrangian.floor))
+        square, violations = lagrangian.link.reduce([z @ (lagrangian.qp.P @ z), violations])[0]
+        self._free = math.sqrt(abs(square))
+        return lam if violations else np.zeros(len(lam))
 
     def measure(self, z: Array, lam: Array, residual: Array) -> tuple[float, float]:
         """The size of the residual, and the size allowed. Every rank gets the same answer."""
@@ -52,8 +57,7 @@ class Accuracy:
         size, scale = math.sqrt(sums[0]), math.sqrt(abs(sums[1]))
         if not math.isfinite(size + scale):
             return math.nan, 0.0
-        self._largest = max(self._largest, scale)
-        reachable = _ROUNDING * self._largest
+        reachable = _ROUNDING * max(self._free, scale)
         if scale <= reachable:  # z is zero up to rounding, which suits rows whose limit is zero
             allowed, miss = reachable, offset_miss
         else:

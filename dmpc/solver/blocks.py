@@ -128,19 +128,17 @@ def split_rows(matrix: sparse.csr_array, labels: Index) -> sparse.csr_array:
 
 
 def largest_eigenvalues(matrix: sparse.csr_array, labels: Index) -> Array:
-    """For each row, the largest eigenvalue of its block."""
-    peaks = np.empty(len(labels))
+    """For each row, the largest eigenvalue of its block; NaN for one of the `large_blocks`."""
+    peaks = np.full(len(labels), np.nan)
     for index, dense in small_blocks(matrix, labels):
         peaks[index] = np.linalg.eigvalsh(dense)[:, -1:]
-    for index, block in large_blocks(matrix, labels):
-        peaks[index] = lanczos(block.dot, len(index))
     return peaks
 
 
 def lanczos(
     apply: Callable[[Array], Array],
     size: int,
-    total: Callable[[float], float] = float,
+    total: Callable[[Any], float] = float,
     seed: int = 0,
 ) -> float:
     """The largest eigenvalue of a semidefinite operator. `total` adds a number over the ranks."""

@@ -31,8 +31,8 @@ def conflicts(problem: Problem, proof: Proof) -> list[str]:
     def tell(subject: str, value: float, weight: float) -> None:
         change = "raising" if weight > 0 else "lowering"
         sentences.append(
-            f"{subject} ({value:g}) is part of the conflict; {change} it by "
-            f"{proof.margin / abs(weight):.4g} would lift that"
+            f"{subject} ({value:g}): {change} it by {proof.margin / abs(weight):.4g} would lift "
+            "this conflict"
         )
 
     def tell_rows(weights: Array, labels: Index, sides: Array, letter: str) -> None:
@@ -69,5 +69,5 @@ class _Namer:
         if label < self._unnamed:
             return f"{self._letter}[{k}]"
         fellows = self._members[label]
-        place = f"[{np.searchsorted(fellows, k)}]" if len(fellows) > 1 else ""
-        return f"{self._letter}{place} of {self._given[label]!r}"
+        entry = f"{self._letter}[{np.searchsorted(fellows, k)}] " if len(fellows) > 1 else ""
+        return f"{entry}of {self._given[label]!r}"

@@ -90,10 +90,10 @@ class Logistic(Quadratic):
             raise ValueError(f"Logistic: gamma must not be negative, got {self.gamma:g}")
 
     def value(self, z: ArrayLike) -> float:
-        return super().value(z) + self.gamma * float(np.logaddexp(0.0, self.a @ z))
+        return super().value(z) + self.gamma * float(np.logaddexp(0.0, np.dot(self.a, z)))
 
     def gradient(self, z: ArrayLike) -> Array:
-        return super().gradient(z) + self.gamma * sigmoid(self.a @ z) * self.a
+        return super().gradient(z) + self.gamma * sigmoid(np.dot(self.a, z)) * self.a
 
 
 def sigmoid(t: Array) -> Array:

@@ -42,7 +42,7 @@ class DualGradient:
     ) -> Outcome:
         """Iterate from the multipliers `lam`."""
         lagrangian, last = self.lagrangian, MAX_ITER if max_iter is None else max_iter
-        self._accuracy.begin(tol, watch)
+        lam = self._accuracy.begin(lam, tol, watch)
         status = None
         for k in range(last + 1):
             z = lagrangian.minimise(lagrangian.prices(lam))

@@ -28,7 +28,7 @@ class GeneralDual:
     ) -> None:
         self._lagrangian, self._link, self._record = lagrangian, lagrangian.link, record
         self._accuracy = Accuracy(lagrangian)
-        self._accuracy.begin(tol)
+        lam = self._accuracy.begin(lam, tol)
         self._split = int(np.count_nonzero(lagrangian.floor))
         self._inverse, self._diagonal = _metric(lagrangian, self._split)
         self.lam, self._y = lam, lagrangian.prices(lam)
@@ -67,7 +67,9 @@ class GeneralDual:
         self._p, self._v, self._unseen = p, self._lagrangian.prices(p), True
         fastest = (-p[k:] / np.where(mu > 0, mu, 1.0)).max(initial=0.0)
         curvature = self._lagrangian.minimise.curvature(self._v)
-        (slope, curvature), (fastest,) = self._link.reduce([self._r @ p, curvature], [fastest])
+        (slope, curvature), (fastest,) = self._link.reduce(
+            [float(self._r @ p), curvature], [fastest]
+        )
         return float(slope), float(curvature), 1 / float(fastest) if fastest > 0 else math.inf
 
     def move(self, step: float) -> tuple[float, float]:
@@ -75,7 +77,7 @@ class GeneralDual:
         self._taken += step
         self._y = self._y + step * self._v
         self.z = minimise(self._y)
-        sums = [self._v @ (before - self.z), minimise.curvature(self._v)]
+        sums = [float(self._v @ (before - self.z)), minimise.curvature(self._v)]
         fall, curvature = self._link.reduce(sums)[0].tolist()
         return fall, curvature
 

@@ -55,7 +55,7 @@ class Recorder:
 
     def __init__(self, lagrangian: Lagrangian) -> None:
         self._lagrangian = lagrangian
-        self._sums: list[tuple[float, float, float, float]] = []
+        self._sums: list[tuple[Any, ...]] = []
         self._previous: Array | None = None
 
     def __call__(self, z: Array, lam: Array, residual: Array) -> None:

@@ -15,7 +15,7 @@ def independent(form: Separable) -> Mask:
     labels = blocks.components(form.qp.P)
     alone = np.bincount(labels)[labels] == 1
     for term in form.terms:
-        alone[term.index] = len(term.index) == 1
+        alone[term.variables] = len(term.variables) == 1
     return alone
 
 
@@ -73,7 +73,7 @@ class Minimiser:
             self._shares = logistic_shares(self._a @ z, self._reach, self._t)
             z -= (self._gamma * self._shares)[self._owner] * self._pull
         for term in self._custom:
-            z[term.index] = self._ask(term, y[term.index])
+            z[term.variables] = self._ask(term, y[term.variables])
         self._z = np.minimum(np.maximum(z, self._lb), self._ub) if self._bounded else z
         return self._z
 
@@ -128,13 +128,14 @@ def _descend(name: str, cost: LocalCost, linear: Array, z: Array, lb: Array, ub:
         step = vectors @ (vectors.T @ gradient / np.maximum(values / 2, cost.sigma))
         step = np.clip(z - step, lb, ub) - z
         if np.abs(step).max() <= 1e-10 * np.abs(z).max():
-            return z + step
+            return np.clip(z + step, lb, ub)
         for _ in range(60):
-            trial = slope(z + step)
+            target = np.clip(z + step, lb, ub)
+            trial = slope(target)
             if trial @ trial < gradient @ gradient:
                 break
             step /= 2
         else:
             return z
-        z, gradient = z + step, trial
+        z, gradient = target, trial
     return z

@@ -66,7 +66,8 @@ class Problem:
         limit. The blocks are the finest that Q allows, and are named "block 0", "block 1", ….
         """
         linear = inputs.finite_reals("q", q)
-        n = Q.shape[0] if linear.ndim == 0 and getattr(Q, "ndim", 0) else linear.size
+        Q = Q if sparse.issparse(Q) else inputs.finite_reals("Q", Q)
+        n = Q.shape[0] if Q.ndim and not linear.ndim else linear.size
         if n == 0:
             raise ValueError("q is empty: a problem needs at least one variable")
         linear = inputs.with_length("q", linear, n)

@@ -1,5 +1,7 @@
 """Products with a sparse matrix of dense blocks, whose rows are long runs of adjacent entries."""
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 from scipy import sparse
@@ -7,7 +9,7 @@ from scipy import sparse
 from dmpc._types import Array, Index
 
 # Sums may be reordered, so that they vectorise; NaN still spreads.
-_kernel = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+_kernel: Any = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
 
 
 class Runs:
@@ -18,7 +20,7 @@ class Runs:
         rows = np.searchsorted(matrix.indptr, starts, side="right") - 1
         table = np.append(starts, matrix.nnz), rows, matrix.indices[starts]
         # Unsigned indices spare the kernels a test for negative ones, which prevents vectorising.
-        self._parts = matrix.data, *(part.astype(np.uint64) for part in table)
+        self._parts: list[Any] = [matrix.data, *(part.astype(np.uint64) for part in table)]
 
     def dot(self, x: Array) -> Array:
         """G x."""

@@ -16,7 +16,7 @@ class Term(NamedTuple):
     """A block whose cost is not quadratic."""
 
     name: str
-    index: Index
+    variables: Index
     cost: LocalCost
 
 
@@ -39,7 +39,7 @@ class Separable:
     @cached_property
     def logistic(self) -> tuple[sparse.csr_array, Array]:
         """The logistic terms' a, a row each, and their γ."""
-        pairs = [(term.index, term.cost) for term in self.terms if type(term.cost) is Logistic]
+        pairs = [(index, cost) for _, index, cost in self.terms if type(cost) is Logistic]
         values = np.concatenate([np.zeros(0), *(cost.a for _, cost in pairs)])
         columns = np.concatenate([np.zeros(0, np.int64), *(index for index, _ in pairs)])
         starts = np.cumsum([0, *(cost.size for _, cost in pairs)])

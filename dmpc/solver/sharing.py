@@ -74,8 +74,10 @@ class Share:
             **{name: getattr(qp, name)[own] for name in ("q", "lb", "ub")},
             **{k: getattr(qp, k)[rows] for k in ("lower", "upper", "compliance", "structural")},
         )
-        terms = [term for term in whole.terms if self._variable_rank[term.index[0]] == link.rank]
-        return Separable(mine, [term._replace(index=place[term.index]) for term in terms])
+        terms = [
+            term for term in whole.terms if self._variable_rank[term.variables[0]] == link.rank
+        ]
+        return Separable(mine, [term._replace(variables=place[term.variables]) for term in terms])
 
     def join(self, outcome: Outcome) -> Outcome:
         """The outcome of the whole problem, on every rank."""

@@ -34,7 +34,7 @@ class StepSizes:
     @cached_property
     def L(self) -> Array:
         """L_i = ‖G_:i‖² / σ_i for each block of variables."""
-        return self._by_block(blocks.largest_eigenvalues(self._gram(), self._labels)) / self.sigma
+        return self._by_block(self._column_norms()) / self.sigma
 
     @cached_property
     def W(self) -> Array:
@@ -65,21 +65,34 @@ class StepSizes:
         np.maximum.at(peaks, self._labels, values)
         return peaks
 
-    def _gram(self) -> sparse.csr_array:
-        """G_:iᵀ G_:i for the own blocks, with what the neighbours' rows add to it."""
+    def _column_norms(self) -> Array:
+        """‖G_:i‖² at each own variable: the largest eigenvalue of G_:iᵀ G_:i."""
+        n, labels = self._lagrangian.size, self._labels
+        split = blocks.split_rows(self._qp.G, self._qp.variable_block).tocsc()
+        own, foreign = split[:, :n], self._foreign_gram(split)
+        # One long row would fill the Gram matrix of a large block, so that is never formed.
+        small = own @ sparse.diags_array(1.0 * (np.bincount(labels)[labels] <= blocks.DENSE))
+        norms = blocks.largest_eigenvalues(sparse.csr_array(small.T @ small + foreign), labels)
+        for index, gram in blocks.large_blocks(foreign, labels):
+            norms[index] = _squared_norm(own[:, index], gram)
+        return norms
+
+    def _foreign_gram(self, split: sparse.csc_array) -> sparse.csr_array:
+        """What the neighbours' rows add to each G_:iᵀ G_:i."""
         halo, n = self._qp.halo, self._lagrangian.size
-        split = blocks.split_rows(self._qp.G, self._qp.variable_block)
-        gram = sparse.csr_array(split.T @ split)
-        pieces = {rank: gram[index][:, index].tocoo() for rank, index in halo.imports.items()}
-        gram = gram[:n, :n]
-        if pieces:
-            sent = {rank: np.concatenate([p.row, p.col, p.data]) for rank, p in pieces.items()}
-            for rank, triples in halo.link.swap(sent).items():
-                *places, values = triples.reshape(3, -1)
-                rows, columns = halo.exports[rank][np.array(places, dtype=np.int64)]
-                gram = gram + sparse.csr_array((values, (rows, columns)), shape=(n, n))
+        pieces = {r: (split[:, i].T @ split[:, i]).tocoo() for r, i in halo.imports.items()}
+        sent = {rank: np.concatenate([p.row, p.col, p.data]) for rank, p in pieces.items()}
+        gram = sparse.csr_array((n, n))
+        for rank, triples in halo.link.swap(sent).items():
+            *places, values = triples.reshape(3, -1)
+            rows, columns = halo.exports[rank][np.array(places, dtype=np.int64)]
+            gram += sparse.csr_array((values, (rows, columns)), shape=(n, n))
         return gram
 
     def __repr__(self) -> str:
         weights = f"W from {self.W.min():.4g} to {self.W.max():.4g}, " if len(self.W) else ""
         return f"<StepSizes: {weights}L_d = {self.L_d:.4g}, omega = {self.omega}>"
+
+
+def _squared_norm(columns: sparse.csc_array, gram: sparse.csr_array) -> float:
+    return blocks.lanczos(lambda v: columns.T @ (columns @ v) + gram @ v, columns.shape[1])
