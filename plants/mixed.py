@@ -1,5 +1,6 @@
 """Random subsystems of unequal sizes on an irregular graph, with most features in use."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ _REACH = 12  # neighbours lie within this many places of each other
 def mixed_network(size: int, seed: int = 0) -> Network:
     """`size` subsystems with 2 to 5 states, 0 to 2 inputs and Riccati terminal weights.
 
-    Inputs have limits and rate limits, and pairs of neighbours share a supply. Zero input is
-    within reach of every feasible one, so the problem stays feasible whatever the state.
+    Inputs have limits and rate limits, and pairs of neighbours share a supply. Every second
+    pair must also draw a minimum, which keeps its row active at rest. No limit is on a state, so
+    the problem stays feasible whatever the state.
     """
     rng = generator(size, seed)
     n_x = rng.integers(2, 6, size).tolist()
@@ -27,6 +29,7 @@ def mixed_network(size: int, seed: int = 0) -> Network:
         net.add(name, **_subsystem(rng, states, inputs))
 
     unpaired = {k for k in range(size) if n_u[k]}
+    least = cycle([0.1, -0.4])
     for i in range(1, size):
         earlier = np.arange(max(0, i - _REACH), i)
         count = min(len(earlier), rng.choice([1, 1, 2, 3]))
@@ -37,7 +40,7 @@ def mixed_network(size: int, seed: int = 0) -> Network:
             if {i, j} <= unpaired:
                 unpaired -= {i, j}
                 draws = {names[k]: np.ones(n_u[k]) for k in (j, i)}
-                net.constrain(f"supply{j + 1}_{i + 1}", u=draws, lower=-0.4, upper=0.4)
+                net.constrain(f"supply{j + 1}_{i + 1}", u=draws, lower=next(least), upper=0.4)
     return net
 
 

@@ -41,7 +41,7 @@ def run(
 
 
 def tune(
-    horizons: Iterable[int] = (5, 10, 20, 40, 60),
+    horizons: Iterable[int] = (5, 10, 20, 40, 60, 80),
     steps: int = 300,
     *,
     phase: str = "minimum",

@@ -99,9 +99,9 @@ def split(
         net.add(name, A[np.ix_(rows, rows)], B[np.ix_(rows, u[name])], **own)
     for target, rows in x.items():
         on_state, on_input = A[rows], B[rows]
-        by_state, by_input = on_state.any(axis=0).tolist(), on_input.any(axis=0).tolist()
+        by_state, by_input = (set(np.nonzero(on)[1].tolist()) for on in (on_state, on_input))
         for source in x:
-            acts = [any(by_state[k] for k in x[source]), any(by_input[k] for k in u[source])]
+            acts = [by_state.intersection(x[source]), by_input.intersection(u[source])]
             if source != target and any(acts):
                 net.couple(
                     source=source,
@@ -161,10 +161,10 @@ def _own_outputs(
     """Each subsystem's rows of C, or nothing where the outputs are the states."""
     if np.array_equal(C, np.eye(C.shape[1])) or not C.any():
         return {}
-    reads = {name: C[:, columns].any(axis=1) for name, columns in states.items()}
+    reads = {name: np.count_nonzero(C[:, columns], axis=1) > 0 for name, columns in states.items()}
     shared = np.flatnonzero(np.sum(list(reads.values()), axis=0) > 1)
     if not len(shared):
-        return {name: C[np.ix_(reads[name], columns)] for name, columns in states.items()}
+        return {name: C[reads[name]][:, columns] for name, columns in states.items()}
     first, second, *_ = (name for name, rows in reads.items() if rows[shared[0]])
     problem = f"output {shared[0]} reads states of both {first!r} and {second!r}"
     advice = "give each subsystem's own C, or C=None for its state"

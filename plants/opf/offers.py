@@ -44,8 +44,8 @@ def read_offers(costs: Table, p_min: Array, p_max: Array) -> list[Offer]:
 
 
 def _polynomial(coefficients: Array, low: float, high: float) -> Offer:
-    *higher, c2, c1, c0 = [0.0, 0.0, 0.0, *coefficients.tolist()]
-    if any(higher):
+    c2, c1, c0 = np.append(np.zeros(3), coefficients)[-3:]
+    if coefficients[:-3].any():
         raise ValueError("polynomial costs of a degree above 2 are not supported")
     if c2 < 0:
         raise ValueError(f"the cost is not convex: its quadratic coefficient is {c2:g}")
