@@ -41,7 +41,7 @@ class Loop:
         self.done = 0
         self._mpc, self._study = mpc, study
         self._observed = mpc.observer is not None
-        self._time = (study.start + np.arange(steps + 1)) * float(net.dt)
+        self._time: Array = np.arange(study.start, study.start + steps + 1.0) * net.dt
         self._loads = study.given.get("d", Signal("d", net._subsystems).operating_point[:, None])
         # Time is the first axis here, so that a step writes to adjacent memory.
         self._x = np.empty((steps + 1, len(study.x0)))

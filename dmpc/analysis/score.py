@@ -52,7 +52,7 @@ def score(
     parts = list(net._subsystems.values())
     own = u[: net.n_u]
     after = slice(-u.shape[1], None) if u.shape[1] else slice(0)
-    terms = {
+    terms: dict[str, tuple[Array, Array | float, Sequence[Array | None]]] = {
         "x": (x[: net.n_x, after], references["x"][:, after], [p.state_weight for p in parts]),
         "y": (y[:, after], references["y"][:, after], [p.Qy for p in parts]),
         "u": (own, references["u"], [p.input_weight for p in parts]),

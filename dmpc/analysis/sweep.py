@@ -92,7 +92,7 @@ class Sweep:
         return self._summary().html()
 
     def _best(self) -> Trial | None:
-        ranked = [row for row in self.table if row.feasible and not math.isnan(row.cost)]
+        ranked = [row for row in self.table if row.feasible and math.isfinite(row.cost)]
         return min(ranked, key=lambda row: row.cost, default=None)
 
     def _excess(self, row: Trial) -> float:

@@ -28,7 +28,8 @@ class Summary(NamedTuple):
 
     def html(self) -> str:
         def element(tag: str, text: str) -> str:
-            return f'<{tag} style="text-align:left">{html.escape(printable(text))}</{tag}>'
+            style = "text-align:left" + ";white-space:nowrap" * (tag == "td" and len(text) < 16)
+            return f'<{tag} style="{style}">{html.escape(printable(text))}</{tag}>'
 
         rows = [
             "<tr>" + "".join(element("td" if k else "th", cell) for cell in row) + "</tr>"

@@ -110,7 +110,7 @@ def _plan_trace(plan: Any, run: Run | None, step: int | None) -> Trace:
     if not isinstance(plan, Plan):
         raise TypeError(f"plan must be a Plan, such as mpc.plan, got {type(plan).__name__}")
     net = plan._net
-    time = np.arange(plan.states.shape[1]) * float(net.dt)
+    time: Array = np.arange(plan.states.shape[1]) * np.float64(net.dt)
     values = {"x": plan.states, "y": model_outputs(net, plan.states), "u": plan.inputs}
     if run is None:
         return Trace("plan", time, values)
@@ -208,8 +208,9 @@ def _draw_limits(
     low, high = ax.dataLim.intervaly
     reach = (high - low) or np.inf
     for limit in filter(np.isfinite, lines):
-        look = _STYLES["limit"] | {"color": lines[limit], "transform": ax.get_yaxis_transform()}
-        ax.add_artist(Line2D([0, 1], [limit, limit], zorder=1.5, **look))
+        line = Line2D([0, 1], [limit, limit], color=lines[limit], zorder=1.5, **_STYLES["limit"])
+        line.set_transform(ax.get_yaxis_transform())
+        ax.add_artist(line)
         # A limit far from the signals would flatten them, so the view leaves it out.
         if low - reach < limit < high + reach:
             ax.update_datalim([(0, limit)], updatex=False)
