@@ -1,7 +1,7 @@
 """The receding-horizon controller."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from time import perf_counter
 from typing import Any
 
@@ -94,6 +94,9 @@ class MPC:
             if local and comm is None:
                 raise ValueError("local=True needs comm, the communicator of the ranks")
         self._planner, self._estimator = self._build(net, None)
+        if self._estimator is not None:
+            with self._link.together():
+                self._estimator.start()  # a wrong first estimate fails now, not at the first step
         self.reset()
 
     @property
@@ -140,13 +143,14 @@ class MPC:
         state, previous, targets, estimate = self._read(x, x_ref, u_ref, y_ref, d, u_prev)
         self._plan = plan = planner.plan(state, previous, targets, started)
         planner.solver.advance()
+        self._estimate, self._d_prev, self._u_prev = estimate, targets.d, previous
         if plan.status is Status.SOLVED:
             u = planner.first_input(plan)
             if self._options.on_failure == "hold":
                 self._held = plan.inputs[:, 1:].copy()
         else:
             u = self._hold(plan, previous)
-        self._u_prev, self._estimate, self._d_prev = u.copy(), estimate, targets.d
+        self._u_prev = u.copy()
         return u
 
     def solve(
@@ -208,11 +212,17 @@ class MPC:
             self._d_prev = new["d"].carry(old["d"], self._d_prev, new["d"].operating_point)
         self._planner, self._estimator = planner, estimator
 
-    def to_iosystem(self, **options: Any) -> Any:
-        """A copy of the controller as a python-control block, for `control.interconnect`."""
+    def to_iosystem(
+        self, *, name: str | None = None, references: Sequence[str] = (), deviations: bool = False
+    ) -> Any:
+        """A copy of the controller as a python-control block, for `control.interconnect`.
+
+        `references` names those of "x_ref", "u_ref", "y_ref" and "d" that become further inputs.
+        With `deviations`, signals are measured from the operating point, as in `to_statespace`.
+        """
         from dmpc.mpc.iosystem import to_iosystem
 
-        return to_iosystem(self, **options)
+        return to_iosystem(self, name=name, references=references, deviations=deviations)
 
     def __repr__(self) -> str:
         net, method = self._net, self._options.settings.method

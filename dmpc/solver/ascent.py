@@ -47,8 +47,8 @@ class Dual(Protocol):
 RUNNING, CONVERGED, BROKEN = 0, 1, 2
 
 # The entries of the array that carries the loop from one call to the next.
-COUNT, EXCESS, _ENERGY, _STEP, _REACH, _FLATNESS, _ALLOWED, _ASKED, _WORST, _SHIFT = range(10)
-_ENTRIES = 10
+COUNT, EXCESS, _ENERGY, _STEP, _REACH, _LONGEST, _ALLOWED, _ASKED, _WORST, _SHIFT = range(10)
+_PACE, _EARLIER_PACE, _ENTRIES = range(10, 13)
 
 
 def fresh_memory() -> Array:
@@ -57,10 +57,12 @@ def fresh_memory() -> Array:
 
 
 @register_jitable
-def restart(memory: Array) -> None:
-    """Forget everything but the count."""
+def restart(memory: Array, warm: bool) -> None:
+    """Forget everything but the count and, for a warm start, how slow the last solves were."""
+    pace = max(memory[_PACE], memory[_EARLIER_PACE])
     for entry in range(COUNT + 1, _ENTRIES):
         memory[entry] = 0.0
+    memory[_EARLIER_PACE] = 0.8 * pace if warm else 0.0
 
 
 @register_jitable
@@ -90,7 +92,7 @@ def ascend(dual: Dual, memory: Array, until: int) -> int:
             slope, curvature, longest = dual.turn(0.0, reach)
         step = _line_search(dual, slope, curvature, longest)
         memory[_ENERGY], memory[_STEP], memory[_REACH] = energy, step, step
-        memory[_FLATNESS] = max(memory[_FLATNESS], step)
+        memory[_LONGEST] = max(memory[_LONGEST], step)
     return RUNNING
 
 
@@ -98,13 +100,17 @@ def ascend(dual: Dual, memory: Array, until: int) -> int:
 def _error(dual: Dual, memory: Array, size: float) -> float:
     """Estimate the error in z from the size of the gradient, and keep the allowance current.
 
-    The squared error is the squared size over the dual's least curvature in the metric, which
-    the longest step so far reveals. Before the first step nothing is known, so it assumes little.
+    The error is the size over the root of the dual's least curvature in the metric. The longest
+    step so far shows that root, and so do the iterations spent on each factor e, here and in
+    the solves just before. Until a step is taken, little is assumed.
     """
-    error = size * (math.sqrt(max(memory[_FLATNESS], 1.0)) if memory[_FLATNESS] > 0 else 100.0)
+    memory[_WORST] = max(memory[_WORST], size)
+    gained = math.log(memory[_WORST] / size) if size > 0 else math.inf
+    pace = memory[COUNT] / max(gained, 1.0)
+    memory[_PACE] = max(pace, math.sqrt(memory[_LONGEST]), memory[_EARLIER_PACE], 1.0)
+    error = size * (memory[_PACE] if memory[_LONGEST] > 0 else 100 * memory[_PACE])
     if error <= memory[_ALLOWED] or not 0.003 * memory[_ASKED] < error or memory[_ALLOWED] == 0:
         memory[_ALLOWED], memory[_ASKED] = dual.allowance(), error
-    memory[_WORST] = max(memory[_WORST], size)
     memory[EXCESS] = error / memory[_ALLOWED] if memory[_ALLOWED] > 0 else math.inf
     return error
 

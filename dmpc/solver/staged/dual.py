@@ -99,7 +99,7 @@ class StagedDual(Bundle):
         """Start or resume the loop, and measure where it stops."""
         if start != RESUME:
             keep, shift = start != COLD, start == SHIFTED
-            restart(self.memory)
+            restart(self.memory, keep)
             self.start_rows(keep, shift)
             self.wait()
             self.lift(True)

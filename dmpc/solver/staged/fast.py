@@ -48,7 +48,9 @@ class FastSolver:
         self._signature = early + math.pi * last  # changes with any weight that a row touches
         on_states = squares @ np.repeat(fields["role"] == STATE, 2) > 0
         caution = np.where(on_states, PINNED_CAUTION, _INPUT_ROW_CAUTION) * ~qp.structural
-        fields["limits"] = np.array([tol, caution[qp.lower == qp.upper].max(initial=1.0)])
+        # A residual costs little in a damped variable, and so looks smaller than it is.
+        least = _DAMPING[exact] ** -0.5 if fields["damped"] else 1.0
+        fields["limits"] = np.array([tol, caution[qp.lower == qp.upper].max(initial=least)])
         fields |= _row_fields(qp, self._layout, np.maximum(self._diagonal, 1e-100), caution)
         slots = len(fields["z"])
         threads = max(1, min(threads, slots // _SLOTS_A_THREAD)) if link.size == 1 else 1
@@ -153,6 +155,15 @@ class FastSolver:
         """The cost of z, and its largest violation of a hard row."""
         tally = self._dual.tally.tolist()
         return tally[duals.COST] + self._rest, tally[duals.VIOLATION]
+
+    def memory(self) -> tuple[Array, ...]:
+        """All that the next solve starts from."""
+        return self.z.copy(), self.multipliers, self._dual.memory.copy()
+
+    def restore(self, memory: tuple[Array, ...]) -> None:
+        self.z[:], self.multipliers, loop = memory
+        for dual in self._duals:
+            dual.memory[:] = loop
 
     def _slice(self, until: int) -> int:
         start, self._start = self._start, RESUME

@@ -81,10 +81,11 @@ class StagedSolver:
 
     def memory(self) -> tuple[Any, ...]:
         """All that `restore` needs to make another solver continue in the same way."""
-        return self._last, self._shift, self.fast.z.copy(), self.fast.multipliers
+        return self._last, self._shift, self.fast.memory()
 
     def restore(self, memory: tuple[Any, ...]) -> None:
-        self._last, self._shift, self.fast.z[:], self.fast.multipliers = memory
+        self._last, self._shift, arrays = memory
+        self.fast.restore(arrays)
 
     @cached_property
     def _flat(self) -> Flat:
