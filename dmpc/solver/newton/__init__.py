@@ -1,5 +1,6 @@
 """`newton`: an interior-point method for the problems on which dual gradient methods stall."""
 
 from dmpc.solver.newton.method import Newton
+from dmpc.solver.newton.kernels import prepare
 
-__all__ = ["Newton"]
+__all__ = ["Newton", "prepare"]

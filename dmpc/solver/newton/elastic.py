@@ -46,32 +46,31 @@ def diagnose(
     program = Program(system, vectors, widths)
     path = Path(program, *_start(program, v, size))
     progress, found = Progress(path), Diagnosis(None, math.inf, widths, v)
-    proof, attempt_below = None, 1e-7
+    least, last_step, attempt_below = math.inf, None, 1e-6
     for _ in range(_ITERATIONS):
         budget.spend()
         before = path.point
         path.advance()
         if not path.finite:
-            path.point = before
             break
         progress.note()
         t = path.point.t
         if t < min(found.t, 2 * LEEWAY) and residual_errors(path, 1e-3)[0] < 1e-9:
             found = found._replace(t=t, v=path.point.v)
-        if found.t < _EXACT:
-            return found
         error = (path.gap + path.doubt) / max(abs(t) * (1 + abs(t)), _EXACT)
-        if found.t < LEEWAY and error < 0.1:
+        if found.t < _EXACT or (found.t < LEEWAY and error < 0.1):
             return found
+        if error < least:
+            least, last_step = error, (before, path.point)
         if error < attempt_below:
             attempt_below = error / 100
-            if proof := _conflict(path, before, widths, thorough=error < 1e-11):
-                break
-        if progress.stalled(8):
+            if proof := _conflict(program, widths, before, path.point, thorough=False):
+                return found._replace(conflict=proof)
+        if least < 1e-13 or (least < 1e-6 and error > 10 * least) or progress.stalled(8):
             break
-    if found.t > LEEWAY:
-        proof = proof or _conflict(path, before, widths, thorough=True)
-    return found._replace(conflict=proof)
+    if last_step and found.t > LEEWAY:
+        return found._replace(conflict=_conflict(program, widths, *last_step, thorough=True))
+    return found
 
 
 def _widths(vectors: Vectors, size: float) -> Array:
@@ -86,17 +85,18 @@ def _start(program: Program, v: Array, size: float) -> tuple[Point, Sizes]:
     """A centred point that is within all widened limits."""
     assert program.widths is not None
     link, widths = program.system.matrices.link, program.widths
-    slack = program.sides.limit - program.at_sides(v)
+    slack = program.sides.limit - program.sides.at(v)
     t = 1 + 2 * link.largest(peak(np.minimum(slack, 0) / np.where(widths > 0, widths, np.inf)))
     s = np.where(widths > 0, slack + t * widths, np.maximum(slack, size))
     lam = (1 + t) / (link.total(widths @ (1 / s)) or 1.0) / s
-    y = program.from_sides(lam)[program.system.matrices.n :]
+    y = program.sides.add_up(lam, len(v))[program.system.matrices.n :]
     return Point(v, y, s, lam, t), Sizes(size, link.largest(peak(lam)) or 1.0)
 
 
-def _conflict(path: Path, before: Point, widths: Array, thorough: bool) -> Conflict | None:
+def _conflict(
+    program: Program, widths: Array, before: Point, point: Point, thorough: bool
+) -> Conflict | None:
     """A proof from the limits that bind; if `thorough`, failing that, from any limits."""
-    program, point = path.program, path.point
     system, n = program.system, program.system.matrices.n
     # Near the optimum a binding limit keeps its multiplier, and any other keeps its slack.
     binding = point.lam / before.lam > point.s / before.s
@@ -104,7 +104,9 @@ def _conflict(path: Path, before: Point, widths: Array, thorough: bool) -> Confl
     choices = [active]
     if thorough:
         bounds = np.arange(len(widths)) < n
-        clear = np.append(np.ones(n, bool), np.abs(point.y) > 1e-9 * path.sizes.dual)
+        clear = np.append(
+            np.ones(n, bool), np.abs(point.y) > 1e-9 * system.matrices.link.largest(peak(point.y))
+        )
         choices += [(active | bounds) & clear, active | bounds, np.ones(len(widths), bool)]
     for usable in choices:
         proof = prove_conflict(system, program.vectors, point.y, usable)

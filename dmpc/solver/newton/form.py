@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dmpc._types import Array, Index
+from dmpc._types import Array, Index, Mask
 from dmpc.distributed.halo import Halo
+from dmpc.solver.newton.kernels import Places, multiply
 
 
 class Vectors(NamedTuple):
@@ -21,18 +22,41 @@ class Vectors(NamedTuple):
 class Sides(NamedTuple):
     """The finite limits, one side at a time: sign · v[index] ≤ limit."""
 
-    index: Index
+    index: Places
     sign: Array
     limit: Array
 
     @classmethod
-    def of(cls, lower: Array, upper: Array) -> "Sides":
-        below, above = np.flatnonzero(lower > -np.inf), np.flatnonzero(upper < np.inf)
+    def of(cls, lower: Array, upper: Array, chosen: Mask) -> "Sides":
+        below = np.flatnonzero(chosen & (lower > -np.inf))
+        above = np.flatnonzero(chosen & (upper < np.inf))
         return cls(
-            np.concatenate([below, above]),
+            np.concatenate([below, above]).astype(np.uint32),
             np.repeat([-1.0, 1.0], [len(below), len(above)]),
             np.concatenate([-lower[below], upper[above]]),
         )
+
+    def at(self, v: Array) -> Array:
+        """sign · v[index]."""
+        return self.sign * v[self.index]
+
+    def add_up(self, values: Array, size: int) -> Array:
+        """The transpose of `at`."""
+        return add_up(self.index, self.sign * values, size)
+
+
+class Product:
+    """Multiplication by a sparse matrix, with little overhead a call."""
+
+    def __init__(self, matrix: sparse.sparray) -> None:
+        rows = sparse.csr_array(matrix)
+        self._parts = rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data
+        self._height = rows.shape[0]
+
+    def __call__(self, x: Array) -> Array:
+        out = np.empty(self._height)
+        multiply(*self._parts, x, out)
+        return out
 
 
 class Matrices:
@@ -46,7 +70,9 @@ class Matrices:
         self.diagonal = P.diagonal()
         self.off_diagonal = sparse.csr_array(P - sparse.diags_array(self.diagonal, shape=P.shape))
         self.off_diagonal.eliminate_zeros()
-        self._transpose = sparse.csr_array(G.T)
+        self.coupled = np.diff(self.off_diagonal.indptr) > 0
+        self.cross_terms = Product(self.off_diagonal)
+        self._times, self._transposed = Product(G), Product(G.T)
 
     def mapped(self, function: np.ufunc) -> "Matrices":
         """The matrices with `function` applied to every stored entry."""
@@ -65,18 +91,18 @@ class Matrices:
 
     def rows(self, z: Array) -> Array:
         """G z."""
-        return self.G @ self.with_ghosts(z)
+        return self._times(self.with_ghosts(z))
 
     def columns(self, y: Array) -> Array:
         """Gᵀy."""
-        whole = self._transpose @ y
+        whole = self._transposed(y)
         self.halo.collect(whole)
         return whole[: self.n]
 
     def curvature(self, z: Array) -> Array:
         """P z."""
         product = self.diagonal * z
-        return product + self.off_diagonal @ z if self.off_diagonal.nnz else product
+        return product + self.cross_terms(z) if self.off_diagonal.nnz else product
 
 
 def peak(values: Array) -> float:
@@ -89,6 +115,6 @@ def entry_rows(matrix: sparse.csr_array) -> Index:
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
-def add_up(index: Index, values: Array, size: int) -> Array:
+def add_up(index: Index | Places, values: Array | Mask, size: int) -> Array:
     """The sum of the values at each index."""
     return np.bincount(index, values, size).astype(float, copy=False)

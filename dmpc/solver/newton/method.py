@@ -9,6 +9,7 @@ from dmpc._types import Array
 from dmpc.solver.newton.budget import Budget
 from dmpc.solver.newton.direct import factorise
 from dmpc.solver.newton.form import Matrices, Vectors, entry_rows
+from dmpc.solver.newton.kernels import prepare
 from dmpc.solver.newton.merging import Limits, Merger
 from dmpc.solver.newton.overlap import split
 from dmpc.solver.newton.scaling import equilibrate
@@ -22,13 +23,17 @@ from dmpc.solver.status import Status
 class Newton:
     """A solver for all problems that share the matrices and compliances of `qp`."""
 
+    @np.errstate(all="ignore")
     def __init__(self, qp: QP) -> None:
+        prepare()
         P, G = _canonical(qp.P), _canonical(qp.G)
         self._n, self._link = len(qp.q), qp.halo.link
         self._merger = Merger(qp, G)
         kept = self._merger.kept
         G, compliance = sparse.csr_array(G[kept]), qp.compliance[kept]
-        columns, rows = equilibrate(P, qp.q, G, compliance, qp.halo)
+        limits = self._merger.limits(qp)
+        vectors = Vectors(qp.q, limits.lower, limits.upper)
+        columns, rows = equilibrate(P, G, compliance, vectors, qp.halo)
         P.data *= columns[entry_rows(P)] * columns[P.indices]
         G.data *= rows[entry_rows(G)] * columns[G.indices]
         matrices = Matrices(P, G, compliance * rows**2, qp.halo)

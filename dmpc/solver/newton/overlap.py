@@ -10,10 +10,11 @@ from dmpc.distributed.halo import Halo
 from dmpc.distributed.partition import partition
 from dmpc.solver.newton.form import Matrices, entry_rows
 
-_LAYERS = 3  # of rows around a part
+_LAYERS = 2  # of rows that a neighbour lends at least
 _LENT_LAYERS, _LENT_ROWS = 24, 1500  # a narrow border lends more layers, up to this many rows
-_WIDEST_CUT = 700  # beyond this many variables, an exact factor is too dense
-_PART_ROWS = 2500
+_WIDEST_CUT = 1500  # beyond this many variables, an exact factor is too dense
+_PART_ROWS = 1200
+_MOST_OVERLAPPED = 500_000  # rows; an overlap takes four times the memory
 
 
 class Neighbourhood(NamedTuple):
@@ -61,7 +62,7 @@ def borrow(matrices: Matrices) -> Neighbourhood:
 
 def split(matrices: Matrices, row_block: Index, variable_block: Index) -> Index | None:
     """A part for each own row, or `None` if the rows are better factorised as one."""
-    if matrices.m < 4 * _PART_ROWS or matrices.off_diagonal.nnz:
+    if matrices.m < 4 * _WIDEST_CUT or matrices.off_diagonal.nnz:
         return None
     pattern = _local_pattern(matrices.G)
     _, row_block, weights = np.unique(row_block, return_inverse=True, return_counts=True)
@@ -81,7 +82,7 @@ def subdomains(G: sparse.csr_array, parts: Index | None) -> sparse.csr_array:
         return sparse.csr_array(np.ones((1, G.shape[0])))
     members, pattern = _members(parts), _local_pattern(G)
     members.resize((members.shape[0], G.shape[0]))
-    for _ in range(_LAYERS):
+    if len(parts) <= _MOST_OVERLAPPED:
         members = members + members @ pattern @ pattern.T
     return sparse.csr_array(members)
 

@@ -15,11 +15,19 @@ from typing import NamedTuple
 import numpy as np
 
 from dmpc._types import Array
-from dmpc.solver.newton.form import Sides, Vectors, add_up, peak
+from dmpc.solver.newton import kernels
+from dmpc.solver.newton.form import Sides, Vectors
 from dmpc.solver.newton.system import RIGID, System
 
-_CORRECTORS = 2
-_FORCING = 1e-3  # the share of the present error that a linear solve may leave
+import os
+
+E = lambda k, d: float(os.environ.get(k, d))
+_CORRECTORS = int(E("NC", 2))
+GOOD = E("GOOD", 0.7)
+SPLIT = E("SPLIT", 0)
+BOLD = E("BOLD", 0.01)
+_FORCING = 1e-3  # the share of the present error that a linear solve may leave in each entry
+_PROXIMAL = 1e-4  # times s·λ; it keeps the iterate from drifting along a face that has no end
 
 
 class Point(NamedTuple):
@@ -59,18 +67,9 @@ class Program:
         self.fixed = vectors.lower == vectors.upper
         if widths is not None:
             self.fixed &= widths == 0
-        self.sides = Sides.of(
-            np.where(self.fixed, -np.inf, vectors.lower),
-            np.where(self.fixed, np.inf, vectors.upper),
-        )
+        self.sides = Sides.of(vectors.lower, vectors.upper, ~self.fixed)
         self.widths = None if widths is None else widths[self.sides.index]
         self.count = max(system.matrices.link.total(len(self.sides.index)), 1)
-
-    def at_sides(self, v: Array) -> Array:
-        return self.sides.sign * v[self.sides.index]
-
-    def from_sides(self, values: Array) -> Array:
-        return add_up(self.sides.index, self.sides.sign * values, len(self.fixed))
 
 
 class Path:
@@ -81,151 +80,135 @@ class Path:
         self._system, self._matrices = program.system, program.system.matrices
         self._link, self._n = self._matrices.link, self._matrices.n
         self._curved = program.widths is None
-        self._free = ~program.fixed
-        self.prediction = point._replace(v=np.full(len(point.v), np.inf), t=1 + abs(point.t))
-        self.stride = 1.0
+        self._compliance = self._matrices.compliance * self._curved
+        self._free, self._held = 1.0 * ~program.fixed, RIGID * program.fixed
+        self._index, self._sign, _ = program.sides
+        self._forcing = min(_FORCING * math.sqrt(program.count), 0.1)
+        self.prediction = point  # Newton's step to the optimum, from the previous point
+        self.remainder = 1.0  # the share of that step's length that may still be missing
         self._arrive(point)
 
     def advance(self) -> None:
-        """Take one step. `prediction` becomes Newton's step to the optimum from the old point."""
-        point = self.point
+        """Take one step."""
+        _, _, s, lam, _ = self.point
+        gap, products = self.gap, s * lam
         self._factor()
-        products = point.s * point.lam
-        self.prediction = self._direction(-products)
-        primal, dual = self._reach(self.prediction, 1.0)
-        gap = (point.s + primal * self.prediction.s) @ (point.lam + dual * self.prediction.lam)
-        share = min(self._link.total(gap) / self.gap, 1.0) if self.gap > 0 else 0.0
-        target = max(share**3, 1e-6) * self.gap / self.program.count
-        change = (
-            target
-            - products
-            - self.prediction.s
-            * self.prediction.lam
-            * (1 if min(primal, dual) > 0.1 else primal * dual)
-        )
-        direction = self._direction(change)
-        boldness = 1 - min(max(share, 1e-4), 0.01)
-        primal, dual = self._reach(direction, boldness)
+        self.prediction, falls = self._direction(-products)
+        _, _, ds, dlam, _ = self.prediction
+        primal, dual = self._reach(falls, 1.0)
+        predicted = self._link.total((s + primal * ds) @ (lam + dual * dlam))
+        share = min(predicted / gap, 1.0) if gap > 0 else 0.0
+        target = max(share**3, 1e-6) * gap / self.program.count
+        # The second-order term is that of a full step, and misleads where the step is short.
+        trust = 1.0 if min(primal, dual) > 0.1 else primal * dual
+        change = target - products - trust * ds * dlam
+        boldness = 1 - min(max(share, 1e-4), BOLD)
+        direction, falls = self._direction(change)
+        primal, dual = self._reach(falls, boldness)
         for _ in range(_CORRECTORS):
-            if min(primal, dual) > 0.7:
+            if min(primal, dual) > GOOD:
                 break
-            trial = (point.s + min(primal + 0.3, 1) * direction.s) * (
-                point.lam + min(dual + 0.3, 1) * direction.lam
-            )
-            change = change + np.maximum(
-                np.clip(trial, target / 10, target * 10) - trial, -10 * target
-            )
-            centred = self._direction(change)
-            further = self._reach(centred, boldness)
+            trial = s + min(primal + 0.3, 1) * direction.s
+            trial *= lam + min(dual + 0.3, 1) * direction.lam
+            change += np.maximum(np.clip(trial, target / 10, target * 10) - trial, -10 * target)
+            centred, falls = self._direction(change)
+            further = self._reach(falls, boldness)
             if not sum(further) > 1.02 * (primal + dual):
                 break
             direction, (primal, dual) = centred, further
+        self._arrive(self.point.moved(direction, primal, dual))
         self.stride = min(primal, dual)
-        self._arrive(point.moved(direction, primal, dual))
+        left = 1 - min(primal, dual) + (2 * math.sqrt(abs(self.gap) / gap) if gap > 0 else 1.0)
+        self.remainder = min(max(left, 0.1), 1.0)
 
     def _arrive(self, point: Point) -> None:
         program, matrices, n = self.program, self._matrices, self._n
         self.point = v, y, s, lam, t = point
-        z = v[:n]
+        z, q = v[:n], program.vectors.q
         slope = matrices.curvature(z) if self._curved else np.zeros(n)
-        stretch = matrices.compliance * y * self._curved
-        force = slope + program.vectors.q
-        self.dual = np.concatenate([force + matrices.columns(y), -y]) + program.from_sides(lam)
-        self.dual *= self._free
+        force, stretch = slope + q, self._compliance * y
         self.row = matrices.rows(z) - stretch - v[n:]
-        self.side = program.at_sides(v) + s - program.sides.limit
-        pull = 0.0
+        self.dual = np.concatenate([force + matrices.columns(y), -y])
+        self.side, limit = np.empty(len(s)), program.sides.limit
         if program.widths is not None:
-            self.side -= t * program.widths
-            pull = program.widths @ lam
-        # A far limit's slack cannot hold the last digits of v, and need not.
-        self.side[np.abs(self.side) < 1e-15 * s] = 0.0
+            limit = limit + t * program.widths
+        kernels.side_residuals(self._index, self._sign, limit, v, s, lam, self.dual, self.side)
+        self.dual *= self._free
+
+        row_doubt, y_peak, row_peak = kernels.weigh(y, self.row)
+        side_doubt, _, side_peak = kernels.weigh(lam, self.side)
+        dual_doubt, v_peak, dual_peak = kernels.weigh(v, self.dual)
         quadratic = (z @ slope + y @ stretch) / 2
-        v_size, y_size = np.abs(v), np.abs(y)
-        row, side, dual = np.abs(self.row), np.abs(self.side), np.abs(self.dual)
         sums, peaks = self._link.reduce(
             [
                 s @ lam,
-                y_size @ row + lam @ side + v_size @ dual,
-                quadratic + program.vectors.q @ z + program.vectors.constant,
-                quadratic + np.abs(program.vectors.q) @ v_size[:n],
-                pull,
+                row_doubt + side_doubt + dual_doubt,
+                quadratic + q @ z + program.vectors.constant,
+                quadratic + np.abs(q) @ np.abs(z),
             ],
-            [
-                v_size.max(initial=0),
-                max(y_size.max(initial=0), peak(force)),
-                row.max(initial=0),
-                (side / np.maximum(s / self.first_sizes.primal, 1)).max(initial=0),
-                dual.max(initial=0),
-            ],
+            [v_peak, max(y_peak, np.abs(force).max(initial=0)), row_peak, side_peak, dual_peak],
         )
-        self.gap, self.doubt, self.objective, self.turnover, self._pull = sums.tolist()
+        self.gap, self.doubt, self.objective, self.turnover = sums
+        primal, dual, self.row_error, side_error, self.dual_error = peaks
+        self.primal_error = max(self.row_error, side_error)
         self.sizes = Sizes(
-            max(peaks[0], 1e-3 * self.first_sizes.primal),
-            max(peaks[1], 1e-3 * self.first_sizes.dual),
+            max(primal, 1e-3 * self.first_sizes.primal), max(dual, 1e-3 * self.first_sizes.dual)
         )
-        self.row_error, self.primal_error, self.dual_error = peaks[2], peaks[2:4].max(), peaks[4]
-        self.finite = bool(np.isfinite(sums).all() and np.isfinite(peaks).all())
+        self.finite = math.isfinite(sums.sum() + peaks.sum())
 
     def _factor(self) -> None:
         program, n, (primal, dual) = self.program, self._n, self.sizes
-        self._ratio = self.point.lam / self.point.s
-        theta = add_up(program.sides.index, self._ratio, len(self._free))
-        theta[program.fixed] = RIGID
-        balance = dual / primal
+        theta = self._held.copy()
+        kernels.add_stiffness(self._index, self.point.s, self.point.lam, theta)
+        balance, mu = dual / primal, self.gap / (program.count * primal * dual)
         self._give = 1 / (theta[n:] + 1 / RIGID)
         self._slack_rows = np.flatnonzero(theta[n:] < balance)
-        self._compliance = self._matrices.compliance * self._curved
-        self._system.factor(
-            theta[:n], self._compliance + self._give, balance, self._curved, self._caution
-        )
-        error = max(
-            min(self.row_error / primal, self.dual_error / dual),
-            self.gap / (program.count * primal * dual),
-        )
-        self._tolerance = max(_FORCING * min(error, 1e-3), 1e-15) * math.sqrt(primal * dual)
+        proximal = max(_PROXIMAL * min(mu, 1e-3), 1e-15)
+        e = self._compliance + self._give + proximal / balance
+        self._system.factor(theta[:n] + proximal * balance, e, balance, self._curved, self._caution)
+        error = max(min(self.row_error / primal, self.dual_error / dual), mu)
+        self._tolerance = max(self._forcing * min(error, 1e-3), 1e-18) * math.sqrt(primal * dual)
         if program.widths is not None:
-            tolerance = self._tolerance / min(10 * abs(self.prediction.t) + 1e-12, 1)
-            self._response = self._solve(0.0, 0.0, -program.widths, 0.0, tolerance)._replace(t=1.0)
+            ratio = self.point.lam / self.point.s
+            column = program.sides.add_up(ratio * program.widths, len(theta))
+            column[n:] *= self._give
+            self._yield = column[n:]  # how far w follows t
+            left = program.widths - program.sides.at(np.append(np.zeros(n), self._yield))
+            corner = 1 + self._link.total(ratio @ left**2)
+            self._system.add_border(-column, corner, 1 / math.sqrt(primal * dual))
 
-    def _direction(self, change: Array) -> Point:
-        """The step that clears the residuals and alters s·λ by `change`, to first order."""
-        step = self._solve(self.dual, self.row, self.side, change, self._tolerance)
-        if (widths := self.program.widths) is None:
-            return step
-        pull, response = self._link.reduce([widths @ step.lam, widths @ self._response.lam])[0]
-        dt = (self._pull + pull - 1 - self.point.t) / (1 - response)
-        return step.moved(self._response, dt, dt)
+    def _direction(self, change: Array) -> tuple[Point, Array]:
+        """The step that clears the residuals and alters s·λ by `change`, to first order.
 
-    def _solve(
-        self,
-        dual: Array | float,
-        row: Array | float,
-        side: Array,
-        change: Array | float,
-        tolerance: float,
-    ) -> Point:
-        program, n = self.program, self._n
-        centring = change / self.point.s
-        right = -dual - program.from_sides(centring + self._ratio * side)
-        dz, dy, self.solve_error = self._system.solve(
-            right[:n], self._give * right[n:] - row, tolerance
-        )
-        dw = self._give * (right[n:] + dy)
-        # In a row far from its limits, that would magnify the error in dy.
-        dw_rows = self._matrices.rows(dz) - self._compliance * dy + row
-        dw[self._slack_rows] = dw_rows[self._slack_rows]
-        dv = np.concatenate([dz, dw]) * self._free
-        ds = -side - program.at_sides(dv)
-        return Point(dv, dy, ds, centring - self._ratio * ds)
+        With it come the largest relative falls of s and of λ.
+        """
+        widths, matrices, n = self.program.widths, self._matrices, self._n
+        _, _, s, lam, t = self.point
+        right = -self.dual
+        kernels.eliminate_sides(self._index, self._sign, s, lam, self.side, change, right)
+        force = right[n:].copy()
+        right[n:] = self._give * force - self.row
+        if widths is not None:
+            pull = widths @ (lam + (change + lam * self.side) / s) + self._yield @ force
+            right = np.append(right, self._link.total(pull) - 1 - t)
 
-    def _reach(self, direction: Point, boldness: float) -> tuple[float, float]:
+        step = self._system.solve(right, self._tolerance)
+        dv, dy = step[: len(self._free)], step[n : len(self._free)].copy()
+        dv[n:], ds, dt = self._give * (force + dy), -self.side, 0.0
+        if widths is not None:
+            dt = float(step[-1])
+            dv[n:] += dt * self._yield
+            ds += dt * widths
+        # In a row far from its limits, dw as above would magnify the error in dy.
+        if len(self._slack_rows) or matrices.halo.exports:
+            through_row = matrices.rows(dv[:n]) - self._compliance * dy + self.row
+            dv[n + self._slack_rows] = through_row[self._slack_rows]
+        dv *= self._free
+        dlam = change.copy()
+        falls = kernels.recover_sides(self._index, self._sign, s, lam, dv, ds, dlam)
+        return Point(dv, dy, ds, dlam, dt), self._link.reduce(maxima=falls)[1]
+
+    def _reach(self, falls: Array, boldness: float) -> tuple[float, float]:
         """The primal and dual steps, at most 1, that go this share of the way to the boundary."""
-        falls = [
-            -(direction.s / self.point.s).min(initial=0),
-            -(direction.lam / self.point.lam).min(initial=0),
-        ]
-        primal, dual = boldness / np.maximum(self._link.reduce(maxima=falls)[1], boldness)
-        if self._curved:
-            primal = dual = min(primal, dual)
-        return float(primal), float(dual)
+        primal, dual = (boldness / max(fall, boldness) for fall in falls)
+        return (min(primal, dual),) * 2 if self._curved and not SPLIT else (primal, dual)

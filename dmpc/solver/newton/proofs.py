@@ -57,7 +57,7 @@ def prove_ray(system: System, vectors: Vectors, direction: Array) -> Array | Non
     matrices, magnitudes, n = system.matrices, system.magnitudes, system.matrices.n
     link, (q, lower, upper, _) = matrices.link, vectors
     ray = direction / (link.largest(peak(direction)) or 1.0)
-    ray[(matrices.diagonal > 0) & (np.diff(matrices.off_diagonal.indptr) == 0)] = 0.0
+    ray[(matrices.diagonal > 0) & ~matrices.coupled] = 0.0
     held = np.zeros(matrices.m, bool)
     for _ in range(_ROUNDS):
         ray[np.isfinite(np.where(ray > 0, upper[:n], lower[:n])) | (np.abs(ray) < 1e-12)] = 0.0

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from dmpc._types import Array
 from dmpc.distributed.halo import Halo
-from dmpc.solver.newton.form import add_up, entry_rows
+from dmpc.solver.newton.form import Vectors, add_up, entry_rows
 
 _REACH = 40  # how many rows away a known unit is passed on
 _MEAN_PASSES = 4
@@ -13,18 +13,25 @@ _PEAK_PASSES = 8
 
 
 def equilibrate(
-    P: sparse.csr_array, q: Array, G: sparse.csr_array, compliance: Array, halo: Halo
+    P: sparse.csr_array, G: sparse.csr_array, compliance: Array, vectors: Vectors, halo: Halo
 ) -> tuple[Array, Array]:
     """Factors d (with ghosts) and r that bring the entries of dPd, rGd and r²e to 1 or below.
 
-    The cost gives each weighted variable a natural unit, and rows pass those on to the others.
-    That start, and so all that follows from it, changes with the user's units exactly.
+    The cost gives each variable in it a natural unit, and rows pass those on to the others. Parts
+    that no cost reaches take theirs from their limits. That start, and so all that follows from
+    it, changes with the user's units exactly.
     """
+    n, unknown = P.shape[0], np.full(G.shape[0], np.inf)
     logs = _Logarithms(P, G, compliance, halo)
     logs.spread(-logs.weight / 2, -logs.compliance / 2)
-    with np.errstate(divide="ignore"):
-        logs.spread(-np.log(np.abs(q)), np.full(G.shape[0], np.inf))
-    logs.spread(np.zeros(len(q)), np.full(G.shape[0], np.inf))
+    logs.spread(_logarithm(1 / vectors.q), unknown)
+    limits = np.minimum(_logarithm(vectors.lower), _logarithm(vectors.upper))
+    scaled = limits + np.concatenate([-logs.column[:n], logs.row])
+    scaled = scaled[np.isfinite(scaled)]
+    total, count = halo.link.reduce([scaled.sum(), len(scaled)])[0]
+    limits -= total / max(count, 1)
+    logs.spread(limits[:n], -limits[n:])
+    logs.spread(np.zeros(n), unknown)
     logs.row[~np.isfinite(logs.row)] = 0.0
     for _ in range(_MEAN_PASSES):
         logs.level_means()
@@ -41,8 +48,7 @@ class _Logarithms:
     ) -> None:
         self._halo, self._n = halo, P.shape[0]
         self._i, self._j, self._entry = entry_rows(G), G.indices, np.log(np.abs(G.data))
-        with np.errstate(divide="ignore"):
-            self.weight, self.compliance = np.log(np.abs(P.diagonal())), np.log(compliance)
+        self.weight, self.compliance = np.log(np.abs(P.diagonal())), np.log(compliance)
         self.row, self.column = np.full(G.shape[0], np.inf), np.full(G.shape[1], np.inf)
 
     def spread(self, columns: Array, rows: Array) -> None:
@@ -51,6 +57,8 @@ class _Logarithms:
         np.copyto(own, columns, where=np.isinf(own))
         np.copyto(self.row, rows, where=np.isinf(self.row))
         for _ in range(_REACH):
+            if not self._halo.link.largest(np.isinf(own).any() or np.isinf(self.row).any()):
+                break
             self._halo.share(self.column)
             np.copyto(self.row, self._row_means(), where=np.isinf(self.row))
             means = self._column_means()
@@ -87,6 +95,11 @@ class _Logarithms:
         tally = _tally(self._j, self._entry + self.row[self._i], len(self.column))
         self._halo.collect(tally)
         return _negated_means(tally[: self._n])
+
+
+def _logarithm(values: Array) -> Array:
+    """Of the magnitudes, with infinity for zero."""
+    return np.where(values != 0, np.log(np.abs(values)), np.inf)
 
 
 def _tally(index: Array, values: Array, size: int) -> Array:

@@ -65,6 +65,9 @@ class Search:
 
     def _run(self, guess: tuple[Array, Array] | None) -> Status:
         program = Program(self._system, self._vectors)
+        warm = guess and start.resumed(program, *guess)
+        if warm and self._follow(Path(program, *warm), wary=True):
+            return Status.SOLVED
         v, y, sizes = start.estimate(program)
         path = Path(program, start.centred(program, v, y, sizes), sizes)
         if self._follow(path, wary=True):
@@ -119,7 +122,7 @@ class Search:
             strict, fair = accuracy(path, self._tol, self._watch)
             if DEBUG:
                 print(
-                    f"{self._budget.iterations:3d} obj {path.objective:.8e} gap {path.gap:.1e} doubt {path.doubt:.1e} p {path.primal_error:.1e} d {path.dual_error:.1e} sz {path.sizes[0]:.1e} {path.sizes[1]:.1e} a {path.stride:.3f} lin {path.solve_error / path._tolerance:.1e} strict {strict:.1e} fair {fair:.1e}"
+                    f"{self._budget.iterations:3d} obj {path.objective:.8e} gap {path.gap:.1e} doubt {path.doubt:.1e} p {path.primal_error:.1e} d {path.dual_error:.1e} sz {path.sizes[0]:.1e} {path.sizes[1]:.1e} a {path.stride:.3f} lin {self._system.error:.1e} strict {strict:.1e} fair {fair:.1e}"
                 )
             if strict <= 1:
                 rank = Rank(_STRICT, objective_error(path))

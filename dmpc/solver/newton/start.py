@@ -9,9 +9,10 @@ from dmpc.solver.newton.form import peak
 from dmpc.solver.newton.path import Point, Program, Sizes
 from dmpc.solver.newton.system import RIGID
 
-K1 = 0.3
-K2 = 0.3
-K3 = 1.0
+import os
+
+E = lambda k, d: float(os.environ.get(k, d))
+K1, K2, K3, K4 = E("K1", 0.3), E("K2", 0.3), E("K3", 1), E("K4", 1e-6)
 
 
 def estimate(program: Program) -> tuple[Array, Array, Sizes]:
@@ -20,11 +21,10 @@ def estimate(program: Program) -> tuple[Array, Array, Sizes]:
     matrices, fixed = system.matrices, program.fixed
     n, link = matrices.n, matrices.link
     anchor = np.clip(0.0, lower, upper)
-    pull = np.where(
-        fixed, RIGID, np.maximum(1 - np.append(matrices.diagonal, np.zeros(matrices.m)), 0)
-    )
+    pull = np.append(1 - matrices.diagonal * ~matrices.coupled, np.ones(matrices.m))
+    pull = np.where(fixed, RIGID, np.maximum(pull, 0))
     give = 1 / pull[n:]
-    system.factor(pull[:n], matrices.compliance + give, 1.0, True, 1e3)
+    system.factor(pull[:n], matrices.compliance + give + 1e-15, 1.0, True, 1e3)
     f, g = -matrices.curvature(anchor[:n]), anchor[n:] - matrices.rows(anchor[:n])
     z, y = system.solve_as_factorised(f, g)
     v = anchor + np.concatenate([z, give * y]) * ~fixed
@@ -49,10 +49,27 @@ def estimate(program: Program) -> tuple[Array, Array, Sizes]:
 
 def centred(program: Program, v: Array, y: Array, sizes: Sizes) -> Point:
     """The point at v and y whose products s·λ are all equal, and as large as the sizes suggest."""
-    s = np.maximum(program.sides.limit - program.at_sides(v), K1 * sizes.primal)
+    s = np.maximum(program.sides.limit - program.sides.at(v), K1 * sizes.primal)
     return Point(v, y, s, K1 * K2 * sizes.primal * sizes.dual / s)
 
 
-def resumed(program: Program, z: Array, y: Array, sizes: Sizes) -> Point:
-    """A point near a guess of the optimum, as far inside as the guess is wrong."""
-    raise NotImplementedError
+def resumed(program: Program, z: Array, y: Array) -> tuple[Point, Sizes] | None:
+    """A point near a guess of the optimum, as far inside the limits as the guess is wrong."""
+    matrices, (q, lower, upper, _), sides = program.system.matrices, program.vectors, program.sides
+    free = np.concatenate([z, matrices.rows(z) - matrices.compliance * y])
+    v = np.clip(free, lower, upper)
+    force = matrices.curvature(z) + q
+    lam = np.maximum(sides.at(np.concatenate([-force - matrices.columns(y), y])), 0)
+    s = sides.limit - sides.at(v)
+    (squares,), (primal, dual, error) = matrices.link.reduce(
+        [(v - free) @ (v - free)], [peak(v), max(peak(y), peak(force)), peak(v - free)]
+    )
+    if not 0 < primal * dual < math.inf:
+        return None
+    # Of each pair, the smaller gives way until the product is mu.
+    balance = dual / primal
+    mu = K4 * primal * dual
+    spare = s - lam / balance
+    larger = (np.abs(spare) + np.sqrt(spare**2 + 4 * mu / balance)) / 2
+    s = np.where(spare > 0, larger, mu / balance / larger)
+    return Point(v, y, s, mu / s), Sizes(primal, dual)

@@ -24,22 +24,32 @@ class Accuracy(NamedTuple):
 
 def accuracy(path: Path, tol: float, watch: Watch | None) -> Accuracy:
     """How far the iterate is from the promise: the objective's, or else the watched variables'."""
-    objective = objective_error(path) / tol
+    objective = (
+        (path.gap + path.doubt)
+        / (abs(path.objective) + math.prod(path.sizes) * 1e-3 + path.turnover)
+        / tol
+    )
+    if objective < 1:
+        objective = objective_error(path) / tol
     if objective > 1:
         return Accuracy(objective, objective)
+    watched = Accuracy(0.0, 0.0) if watch is None else _watched_errors(path, tol, watch)
+    if watched.fair > 1:
+        return watched
     primal, dual = residual_errors(path, 1e-5)
     strict = max(10 * objective, primal / min(tol / 100, 1e-8), dual / (tol / 10))
-    primal, dual = residual_errors(path, 1e-1)
-    fair = max(objective, primal / min(tol / 10, 1e-7), dual / tol)
-    if watch is None:
-        return Accuracy(strict, fair)
-    watched = _watched_errors(path, tol, watch)
-    return Accuracy(max(strict, watched.strict), max(fair, watched.fair))
+    strict = max(strict, watched.strict)
+    if strict <= 1:
+        return Accuracy(strict, strict)
+    primal, dual = residual_errors(path, 1e-2)
+    return Accuracy(strict, max(objective, primal / min(tol / 10, 1e-7), dual / tol))
 
 
 def objective_error(path: Path) -> float:
     """The duality gap and all that the residuals could add to it, relative to the objective."""
-    floor = 1e-5 * path.turnover + 1e-9 * math.prod(path.first_sizes)
+    magnitudes, (v, y, *_) = path.program.system.magnitudes, path.point
+    work = magnitudes.link.total(np.abs(y) @ magnitudes.rows(np.abs(v[: magnitudes.n])))
+    floor = 1e-6 * path.turnover + 1e-8 * work + 1e-13 * math.prod(path.first_sizes)
     return (path.gap + path.doubt) / max(abs(path.objective), floor)
 
 
@@ -67,7 +77,7 @@ def _watched_errors(path: Path, tol: float, watch: Watch) -> Accuracy:
     first = watch.index[:, 0]
     planned = np.abs(path.point.v[watch.index]).max(axis=1, initial=0)
     allowed = tol * np.where(np.isfinite(watch.span), watch.span, planned)
-    step = 2 * np.abs(path.prediction.v[first])
+    step = 2 * path.remainder * np.abs(path.prediction.v[first])
     harmless = 10 * matrices.diagonal[first] * allowed**2 + 1e-17 * primal * dual
     strict, fair, softness, product = matrices.link.reduce(
         maxima=[

@@ -1,6 +1,7 @@
 """Newton's linear system, solved by a regularised factorisation and Krylov refinement."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,22 +12,27 @@ from dmpc.solver.newton.form import Matrices
 RIGID = 1e40  # a diagonal entry that holds its unknown at zero
 _PRIMAL_SHIFT = 1e-9
 _DUAL_SHIFT = 1e-14
-_PROXIMAL = 1e-15
 _REFINEMENTS = 12
+
+
+class _Border(NamedTuple):
+    column: Array
+    corner: float
+    response: Array  # the factorisation's solution for `column`
+    pivot: float
 
 
 class System:
     """[P + Θ, Gᵀ; G, −E] for diagonal Θ and E that change with every iteration.
 
     The factorisation has no pivoting, so it takes a matrix that is shifted just far enough to be
-    stable. Refinement then removes the shift but for a trace, which acts as a proximal term.
+    stable. Refinement then removes the shift.
     """
 
     def __init__(self, matrices: Matrices, factorisation: Factorisation) -> None:
         self.matrices, self.magnitudes = matrices, matrices.mapped(np.abs)
         self.squares = matrices.mapped(np.square)
         self.factorisation = factorisation
-        self._coupled = np.diff(matrices.off_diagonal.indptr) > 0
         self.deadline = math.inf
 
     def factor(self, theta: Array, e: Array, balance: float, curved: bool, caution: float) -> None:
@@ -34,37 +40,44 @@ class System:
 
         Without `curved`, P counts as zero. `caution` multiplies the shifts.
         """
-        diagonal = self.matrices.diagonal * curved
-        self._curved = curved
-        self._h = diagonal + theta + _PROXIMAL * balance
-        self._e = e + _PROXIMAL / balance
-        h = np.maximum(
-            self._h, np.where(diagonal > 0, 1e-4, 1) * (caution * _PRIMAL_SHIFT * balance)
-        )
-        if curved and self.matrices.off_diagonal.nnz:
-            h += self._coupled * diagonal * (caution * _PRIMAL_SHIFT)
-        shift = self.squares.rows(caution * _DUAL_SHIFT / h)
-        self.factorisation.factor(h, self._e + shift, curved)
+        matrices, least = self.matrices, caution * _PRIMAL_SHIFT
+        diagonal = matrices.diagonal * curved
+        self._coupled = curved and matrices.off_diagonal.nnz > 0
+        self._h, self._e = diagonal + theta, e
+        self._border: _Border | None = None
+        h = np.maximum(self._h, np.where(diagonal > 0, 1e-4 * least * balance, least * balance))
+        if self._coupled:
+            h += matrices.coupled * diagonal * least
+        self.factorisation.factor(h, e + self.squares.rows(caution * _DUAL_SHIFT / h), curved)
         root = math.sqrt(balance)
         self._weights = np.concatenate([(theta < RIGID) / root, root / (1 + balance * e)])
 
-    def solve(self, f: Array, g: Array, tolerance: float) -> tuple[Array, Array, float]:
-        """The solution for the right-hand side [f; g], and the weighted norm of its residual.
+    def add_border(self, column: Array, corner: float, weight: float) -> None:
+        """Append a dense row and column until the next `factor`. Every rank holds their unknown.
 
-        Refinement is by generalised conjugate residuals, and ends at `tolerance` or in a stall.
+        `weight` is that of the new row's residual.
         """
-        n, link = len(f), self.matrices.link
-        effort = Effort(self.deadline, self._weights[n:], tolerance)
-        solution, image = self._approximate(f, g, effort)
-        residual = self._weights * np.concatenate([f, g]) - image
+        link = self.matrices.link
+        response = np.concatenate(self.solve_as_factorised(*np.split(column, [self.matrices.n])))
+        pivot = max(corner - link.total(column @ response), 1e-15 * corner)
+        self._border = _Border(column, corner, response, pivot)
+        self._weights = np.append(self._weights, weight / math.sqrt(link.size))
+
+    def solve_as_factorised(self, f: Array, g: Array) -> tuple[Array, Array]:
+        """The solution with the factorisation's own matrix, without refinement."""
+        return self.factorisation.solve(f, g, Effort(self.deadline))
+
+    def solve(self, right: Array, tolerance: float) -> Array:
+        """Refine, by generalised conjugate residuals, until the weighted residual is this small."""
+        link, weights, n = self.matrices.link, self._weights, self.matrices.n
+        effort = Effort(self.deadline, weights[n : n + self.matrices.m], tolerance)
+        solution, image = self._approximate(right, effort)
+        residual = weights * right - image
         error = math.sqrt(link.total(residual @ residual))
         basis: list[tuple[Array, Array]] = []
         slow = 0
         while error > tolerance and len(basis) < _REFINEMENTS and slow < 3:
-            plain = np.divide(
-                residual, self._weights, out=np.zeros(len(residual)), where=self._weights > 0
-            )
-            step, image = self._approximate(plain[:n], plain[n:], effort)
+            step, image = self._approximate(np.where(weights > 0, residual / weights, 0), effort)
             for earlier, earlier_image in basis:
                 overlap = link.total(earlier_image @ image)
                 step -= overlap * earlier
@@ -77,18 +90,27 @@ class System:
             residual -= along / square * image
             error, before = math.sqrt(link.total(residual @ residual)), error
             slow = slow + 1 if error > 0.8 * before else 0
-        return solution[:n], solution[n:], error
+        self.error = error / tolerance
+        return solution
 
-    def solve_as_factorised(self, f: Array, g: Array) -> tuple[Array, Array]:
-        """The solution with the factorisation's own matrix, without refinement."""
-        return self.factorisation.solve(f, g, Effort(self.deadline))
-
-    def _approximate(self, f: Array, g: Array, effort: Effort) -> tuple[Array, Array]:
+    def _approximate(self, right: Array, effort: Effort) -> tuple[Array, Array]:
         """The shifted system's solution, and its weighted product with the true matrix."""
+        n, m, link = self.matrices.n, self.matrices.m, self.matrices.link
+        solution = np.concatenate(self.factorisation.solve(right[:n], right[n : n + m], effort))
+        if self._border is None:
+            return solution, self._weights * self._product(solution)
+        column, corner, response, pivot = self._border
+        last = (right[-1] - link.total(column @ solution)) / pivot
+        solution -= last * response
+        image = np.append(
+            self._product(solution) + last * column, link.total(column @ solution) + last * corner
+        )
+        return np.append(solution, last), self._weights * image
+
+    def _product(self, both: Array) -> Array:
         matrices = self.matrices
-        a, b = self.factorisation.solve(f, g, effort)
+        a, b = both[: matrices.n], both[matrices.n :]
         top = self._h * a + matrices.columns(b)
-        if self._curved and matrices.off_diagonal.nnz:
-            top += matrices.off_diagonal @ a
-        image = np.concatenate([top, matrices.rows(a) - self._e * b])
-        return np.concatenate([a, b]), self._weights * image
+        if self._coupled:
+            top += matrices.cross_terms(a)
+        return np.concatenate([top, matrices.rows(a) - self._e * b])
