@@ -55,6 +55,8 @@ class GeneralDual:
         energy, overlap = self._link.reduce(sums=[r @ s, r @ self._s])[0].tolist()
         self._s = s
         size, self._allowed = self._accuracy.measure(self.z, self.lam, self._r)
+        # `Accuracy` has allowed for a flat dual already; a size of 0 stops `ascend` doing so again.
+        size = 0.0 if size <= self._allowed else size
         return math.nan if math.isnan(size) else energy, overlap, size
 
     def allowance(self) -> float:
@@ -86,7 +88,7 @@ class GeneralDual:
 
     def finish(self) -> bool:
         """Bring `lam` up to the last move. Returns whether z is accurate there."""
-        accurate = self.gradient(self._taken)[2] <= self._allowed
+        accurate = self.gradient(self._taken)[2] == 0
         if accurate:  # what is left of an inactive row's multiplier is below the tolerance
             mu = self.lam[self._split :]
             mu[self._s[self._split :] == -mu] = 0.0

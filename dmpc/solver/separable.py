@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 from scipy import sparse
@@ -34,12 +34,12 @@ class Separable:
     @cached_property
     def custom(self) -> list[Term]:
         """The blocks with a user's own cost."""
-        return [term for term in self.terms if type(term.cost) is not Logistic]
+        return [term for term in self.terms if not _is_logistic(term.cost)]
 
     @cached_property
     def logistic(self) -> tuple[sparse.csr_array, Array]:
         """The logistic terms' a, a row each, and their γ."""
-        pairs = [(index, cost) for _, index, cost in self.terms if type(cost) is Logistic]
+        pairs = [(index, cost) for _, index, cost in self.terms if _is_logistic(cost)]
         values = np.concatenate([np.zeros(0), *(cost.a for _, cost in pairs)])
         columns = np.concatenate([np.zeros(0, np.int64), *(index for index, _ in pairs)])
         starts = np.cumsum([0, *(cost.size for _, cost in pairs)])
@@ -64,3 +64,8 @@ class Separable:
         for _, index, cost in self.custom:
             slope[index] = cost.gradient(z[index])
         return slope
+
+
+def _is_logistic(cost: object) -> TypeGuard[Logistic]:
+    """A subclass may have changed the function, so it counts as a user's cost."""
+    return type(cost) is Logistic
