@@ -57,10 +57,10 @@ def _piecewise(points: Array, low: float, high: float) -> Offer:
     p, cost = points[::2], points[1::2]
     if len(p) < 2 or (np.diff(p) <= 0).any():
         raise ValueError("a piecewise-linear cost needs two or more points, in rising order of MW")
-    slopes = np.diff(cost) / np.diff(p)
+    given = np.diff(cost) / np.diff(p)
     # Points on a straight line, printed with few digits, give slopes that fall a little.
-    understated = (np.maximum.accumulate(slopes) - slopes) @ np.diff(p)
-    if understated > 1e-6 * np.abs(cost).max():
+    slopes = np.maximum.accumulate(given)
+    if (slopes - given) @ np.diff(p) > 1e-6 * np.abs(cost).max():
         raise ValueError("the piecewise-linear cost is not convex: its slopes must not fall")
     corners = p[1:-1]
     first = int((corners <= low).sum())
