@@ -2,15 +2,18 @@
 
 Numba unboxes and reference-counts every array of a tuple at every call, which costs more than
 a small network's whole solve. A `Bundle` keeps the addresses of its arrays in a table instead.
-In a kernel `self.name` is a bare pointer; in Python it is the array.
+In a kernel `self.name` is a bare pointer; in Python it is the array. Kernels call each other
+through addresses too, so each is compiled once, whether Python or compiled code drives it.
 """
 
+import ctypes
 import hashlib
 import logging
 import os
 import tempfile
+import threading
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar, get_type_hints
 
@@ -20,14 +23,13 @@ from llvmlite import ir
 from numba import types
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
-    NativeValue,
     infer_getattr,
+    intrinsic,
     lower_getattr_generic,
     models,
     overload_method,
     register_jitable,
     register_model,
-    unbox,
 )
 
 Floats = Annotated[Any, "float64"]
@@ -37,9 +39,11 @@ Offsets = Annotated[Any, "int32"]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
+_COMPILED = "../ascent bundle dual metric products qp rows simd team variables".split()  # noqa: SIM905
 _LINE = 64  # bytes in a cache line
 
 _log = logging.getLogger("dmpc")
+_loading = threading.Lock()
 
 
 def aligned(size: int, dtype: Any = np.float64) -> Any:
@@ -56,7 +60,7 @@ class _BundleType(types.Type):
     def __init__(self, fields: dict[str, str]) -> None:
         self.fields = fields
         here = Path(__file__).parent
-        sources = [*sorted(here.glob("*.py")), here.parent / "ascent.py"]
+        sources = [here / f"{name}.py" for name in _COMPILED]
         digest = hashlib.sha256(b"".join(p.read_bytes() for p in sources if p.exists()))
         super().__init__(f"Bundle{digest.hexdigest()[:16]}")
 
@@ -88,18 +92,11 @@ def _read_field(context: Any, builder: Any, bundle: _BundleType, table: Any, nam
     return builder.inttoptr(word, context.get_value_type(bundle.kind(name)))
 
 
-@unbox(_BundleType)
-def _unbox(bundle: _BundleType, instance: Any, c: Any) -> Any:
-    address = c.pyapi.object_getattr_string(instance, "_address")
-    table = c.builder.bitcast(c.pyapi.long_as_voidptr(address), ir.IntType(64).as_pointer())
-    c.pyapi.decref(address)
-    return NativeValue(table)
-
-
 class Bundle:
     """Arrays and integers, declared by annotation in a subclass. None may be replaced later."""
 
-    _numba_type_: ClassVar[_BundleType]
+    _type: ClassVar[_BundleType]
+    _kernels: Ints
 
     def __init_subclass__(cls) -> None:
         hints = get_type_hints(cls, include_extras=True)
@@ -108,11 +105,12 @@ class Bundle:
             for name, hint in hints.items()
             if hint is int or hasattr(hint, "__metadata__")
         }
-        cls._numba_type_ = _BundleType(fields)
+        cls._type = _BundleType(fields)
 
     def __init__(self, **values: Any) -> None:
         words = []
-        for name, element in self._numba_type_.fields.items():
+        values["_kernels"] = _addresses(self._type)
+        for name, element in self._type.fields.items():
             value = values[name]
             if element != "int":
                 value = values[name] = np.ascontiguousarray(value, element)
@@ -120,7 +118,7 @@ class Bundle:
             words.append(value)
         self.__dict__.update(values)
         self._table = np.array(words, np.int64)
-        self._address = self._table.__array_interface__["data"][0]
+        self.address = self._table.__array_interface__["data"][0]
 
     def __reduce__(self) -> Any:
         raise TypeError("a bundle holds addresses, so it cannot be copied")
@@ -139,15 +137,79 @@ def operation(function: Function) -> Function:
     return function
 
 
-def kernel(function: Function) -> Function:
-    """A bundle's method that always runs compiled, without the GIL, and is cached on disk."""
-    operation(function)
+class Kernel:
+    """A bundle's method that always runs compiled, without the GIL, and is cached on disk.
+
+    The function takes the bundle and up to three more arguments, each annotated as `int`,
+    `float`, `Ints` (an address) or another bundle (its `address`). It returns `int` or nothing.
+    """
+
+    all: ClassVar[list["Kernel"]] = []
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self._index = function, len(Kernel.all)
+        Kernel.all.append(self)
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        @intrinsic
+        def invoke(_: Any, bundle: Any, a: Any, b: Any) -> Any:
+            return types.void(bundle, a, b), self._emit_call
+
+        @overload_method(_BundleType, name, jit_options=_OPTIONS | {"forceinline": True})
+        def _(bundle, a=0, b=0):  # type: ignore[no-untyped-def]
+            return lambda bundle, a=0, b=0: invoke(bundle, a, b)
+
+    def __get__(self, bundle: Any, owner: type | None = None) -> Any:
+        return self if bundle is None else partial(self._call, bundle.address)
+
+    def load(self, bundle: _BundleType) -> int:
+        """Compile the function or read it from the cache, and return its address."""
+        signature = self._signature(bundle)
+        self._compiled = _compile(self._function, signature)
+        plain = {types.void: None, types.int64: ctypes.c_int64, types.float64: ctypes.c_double}
+        kinds = (plain.get(k, ctypes.c_void_p) for k in (signature.return_type, *signature.args))
+        self._call = ctypes.CFUNCTYPE(*kinds)(self._compiled.address)
+        return self._compiled.address
+
+    def _signature(self, bundle: _BundleType) -> Any:
+        known = {int: types.int64, float: types.float64, Ints: types.CPointer(types.int64)}
+        hints = dict(self._function.__annotations__)
+        result = known.get(hints.pop("return"), types.void)
+        return result(*(known.get(hint, bundle) for hint in hints.values()))
+
+    def _emit_call(self, context: Any, builder: Any, signature: Any, args: Any) -> None:
+        bundle = signature.args[0]
+        wanted = zip(args, signature.args, self._signature(bundle).args, strict=False)
+        values = [context.cast(builder, *cast) for cast in wanted]
+        table = _read_field(context, builder, bundle, args[0], "_kernels")
+        address = builder.load(builder.gep(table, [ir.IntType(64)(self._index)]))
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(builder.inttoptr(address, kind.as_pointer()), values)
+
+
+_loaded: dict[_BundleType, Any] = {}
+
+
+def _addresses(bundle: _BundleType) -> Any:
+    """Every kernel's address. The first bundle loads them all, so that no step has to."""
+    with _loading:
+        if bundle not in _loaded:
+            first, *others = Kernel.all
+            addresses = [first.load(bundle)]
+            if not first._compiled.cache_hits:
+                _log.info("Compiling the solver's kernels for this machine. This happens once.")
+            _loaded[bundle] = np.array(addresses + [kernel.load(bundle) for kernel in others])
+        return _loaded[bundle]
+
+
+def _compile(function: Callable[..., Any], signature: Any) -> Any:
+    decorate = numba.cfunc(signature, cache=True, **_OPTIONS)
     try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        return decorate(function)
     except RuntimeError:  # neither the installation nor the home directory can be written
         before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _private_directory()
         try:
-            return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+            return decorate(function)
         finally:
             numba.config.CACHE_DIR = before
 
@@ -161,24 +223,3 @@ def _private_directory() -> str:
     found = path.lstat()
     private = found.st_uid == user and found.st_mode & 0o077 == 0
     return str(path) if private else tempfile.mkdtemp(prefix="dmpc-kernels-")
-
-
-def prepare(bundle: type[Bundle], kernels: dict[Any, tuple[Any, ...]]) -> None:
-    """Load or compile kernels for the given types of further arguments, so that no call must."""
-    announced = False
-    for compiled, arguments in kernels.items():
-        if compiled.overloads:
-            continue
-        signature = (bundle._numba_type_, *arguments)
-        if not announced and not _is_cached(compiled, signature):
-            _log.info("Compiling the solver's kernels for this machine. This happens once.")
-            announced = True
-        compiled.compile(signature)
-        compiled.disable_compile()
-
-
-def _is_cached(compiled: Any, signature: tuple[Any, ...]) -> bool:
-    try:
-        return any(key[0] == signature for key in compiled._cache._cache_file._load_index())
-    except AttributeError:  # Numba has no public way to ask, and only a log line depends on it
-        return True

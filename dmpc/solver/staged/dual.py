@@ -4,12 +4,10 @@ import math
 
 import numpy as np
 
-from dmpc._types import Index
 from dmpc.distributed.halo import Halo
 from dmpc.solver.ascent import ascend, restart
 from dmpc.solver.staged import metric, rows, variables
-from dmpc.solver.staged.bundle import Bundle, Floats, Ints, Offsets, Singles, kernel, operation
-from dmpc.solver.staged.simd import WIDTH, advance, load, store
+from dmpc.solver.staged.bundle import Bundle, Floats, Ints, Kernel, Offsets, Singles, operation
 from dmpc.solver.staged.team import SUMS, meet
 
 RESUME, COLD, WARM, SHIFTED = range(4)  # how `run` starts
@@ -94,8 +92,7 @@ class StagedDual(Bundle):
     kept: Floats
     memory: Floats
 
-    @operation
-    def run(self, start: int, until: int) -> int:
+    def run(self: "StagedDual", start: int, until: int) -> int:
         """Start or resume the loop, and measure where it stops."""
         if start != RESUME:
             keep, shift = start != COLD, start == SHIFTED
@@ -108,14 +105,16 @@ class StagedDual(Bundle):
             self.wait()
         code = ascend(self, self.memory, until)
         self.share()
-        self.measure()
+        self.measure_variables()
+        self.measure_rows()
         self.combine(2, 1)
         return code
 
     @operation
     def gradient(self, step: float) -> tuple[float, float, float]:
         self.share()
-        self.row_gradient(step)
+        self.equality_gradient(step)
+        self.inequality_gradient(step)
         self.combine(3, 1)
         self.kept[_ENERGY], self.kept[_ALONG] = self.tally[0], self.tally[2]
         return self.tally[0], self.tally[1], math.sqrt(self.tally[SUMS])
@@ -139,6 +138,7 @@ class StagedDual(Bundle):
     @operation
     def turn(self, beta: float, reach: float) -> tuple[float, float, float]:
         self.turn_rows(beta, reach)
+        self.kept[_ROW_CURVATURE] = self.tally[1]
         self.wait()
         self.lift(False)
         self.collect()
@@ -150,6 +150,8 @@ class StagedDual(Bundle):
     @operation
     def move(self, step: float) -> tuple[float, float]:
         self.move_variables(step)
+        self.tally[0] += step * self.kept[_ROW_CURVATURE]
+        self.tally[1] += self.kept[_ROW_CURVATURE]
         self.combine(2, 0)
         return self.tally[0], self.tally[1]
 
@@ -185,72 +187,21 @@ class StagedDual(Bundle):
 
     # The passes over memory.
 
-    @kernel
-    def start_rows(self, keep: bool, shift: bool) -> None:
-        rows.start_rows(self, self.first_equality, self.stop_equality, keep, shift)
-        rows.start_rows(self, self.first_inequality, self.stop_inequality, keep, shift)
-
-    @kernel
-    def start_variables(self, keep: bool, shift: bool) -> None:
-        variables.start_variables(self, keep, shift)
-
-    @kernel
-    def row_gradient(self, step: float) -> None:
-        rows.equality_gradient(self, step)
-        rows.inequality_gradient(self, step)
-
-    @kernel
-    def turn_rows(self, beta: float, reach: float) -> None:
-        rows.turn_rows(self, beta, reach)
-        self.kept[_ROW_CURVATURE] = self.tally[1]
-
-    @kernel
-    def lift(self, multipliers: bool) -> None:
-        variables.lift(self, self.lam if multipliers else self.p)
-
-    @kernel
-    def move_variables(self, step: float) -> None:
-        variables.move_variables(self, step)
-        self.tally[0] += step * self.kept[_ROW_CURVATURE]
-        self.tally[1] += self.kept[_ROW_CURVATURE]
-
-    @kernel
-    def move_anchors(self) -> None:
-        variables.move_anchors(self)
-
-    @kernel
-    def survey(self) -> None:
-        variables.survey(self)
-
-    @kernel
-    def measure(self) -> None:
-        variables.measure_variables(self)
-        rows.measure_rows(self, self.first_equality, self.stop_equality)
-        rows.measure_rows(self, self.first_inequality, self.stop_inequality)
-
-    @kernel
-    def factorise(self, tile: int) -> None:
-        metric.factor_tile(self, advance(self.tiles, tile * metric.TILE_COLUMNS))
-
-    @kernel
-    def copy_factors(self, other: "StagedDual", blocks: Index) -> None:
-        """A column of `blocks` holds a block's first entry here and there, and its length."""
-        for k in range(blocks.shape[1]):
-            here, there = advance(self.factors, blocks[0, k]), advance(other.factors, blocks[1, k])
-            for at in range(0, blocks[2, k] * WIDTH, WIDTH):
-                here[at] = there[at]
-
-    @kernel
-    def copy_multipliers(self, other: "StagedDual", slots: Index) -> None:
-        """A column of `slots` holds a row's slot here and there."""
-        for k in range(slots.shape[1]):
-            for t in range(0, self.stride, WIDTH):
-                lam = load(other.lam, slots[1, k] * self.stride + t)
-                store(self.lam, slots[0, k] * self.stride + t, lam)
-
-    @kernel
-    def run_compiled(self, start: int, until: int) -> int:
-        return self.run(start, until)
+    copy_factors = Kernel(metric.copy_factors)
+    copy_multipliers = Kernel(rows.copy_multipliers)
+    factorise = Kernel(metric.factorise)
+    start_rows = Kernel(rows.start)
+    start_variables = Kernel(variables.start)
+    equality_gradient = Kernel(rows.equality_gradient)
+    inequality_gradient = Kernel(rows.inequality_gradient)
+    turn_rows = Kernel(rows.turn)
+    lift = Kernel(variables.lift)
+    move_variables = Kernel(variables.move)
+    move_anchors = Kernel(variables.move_anchors)
+    survey = Kernel(variables.survey)
+    measure_variables = Kernel(variables.measure)
+    measure_rows = Kernel(rows.measure)
+    run_compiled = Kernel(run)
 
 
 class RankDual(StagedDual):

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import types
 from scipy import sparse
 
 from dmpc._memory import TooLarge, check_memory
@@ -13,7 +12,7 @@ from dmpc.solver import ascent
 from dmpc.solver.auto import race
 from dmpc.solver.staged import dual as duals
 from dmpc.solver.staged import metric, rows, team
-from dmpc.solver.staged.bundle import aligned, prepare
+from dmpc.solver.staged.bundle import aligned
 from dmpc.solver.staged.dual import COLD, RESUME, RankDual, StagedDual
 from dmpc.solver.staged.layout import LARGEST_BLOCK, Layout, runs, stride_of
 from dmpc.solver.staged.qp import LAST, STATE, Aim, StagedQP
@@ -59,8 +58,6 @@ class FastSolver:
         self._dual = dual = self._duals[0]
         if isinstance(dual, RankDual):
             dual.join(qp.halo)
-        with link.together():
-            prepare(StagedDual, _KERNELS[kind])
         self._run = dual.run if link.size > 1 else dual.run_compiled if threads == 1 else self._team
         self._start = COLD
         self._rest = 0.0
@@ -86,7 +83,8 @@ class FastSolver:
         old_slot[old.rows] = old.slots
         source = old_slot[origin[layout.rows]]
         known = source >= 0
-        self._dual.copy_multipliers(previous._dual, np.array([layout.slots[known], source[known]]))
+        slots = np.array([layout.slots[known], source[known]])
+        self._dual.copy_multipliers(previous._dual.address, slots.ctypes.data, slots.shape[1])
         if self._exact or previous._exact:
             return self.factorise()
         same = known & intact[layout.rows]
@@ -96,7 +94,8 @@ class FastSolver:
         blocks = layout.leaders[same[layout.leaders]]
         target, packs = layout.factor_of(layout.slots[blocks])
         found, _ = old.factor_of(source[blocks])
-        self._dual.copy_factors(previous._dual, np.array([target, found, packs]))
+        table = np.array([target, found, packs])
+        self._dual.copy_factors(previous._dual.address, table.ctypes.data, len(blocks))
         return self.factorise(stale)
 
     def aim(self, aim: Aim) -> None:
@@ -177,30 +176,6 @@ class FastSolver:
 
     def _stages(self, flat: Array) -> Array:
         return flat.reshape(-1, self._dual.stride)[:, 1 : self.qp.steps + 1]
-
-
-_FLAG, _REAL, _INT = types.boolean, types.float64, types.int64
-_COPY = (StagedDual._numba_type_, types.int64[:, ::1])
-_SET_UP = {
-    StagedDual.factorise: (_INT,),
-    StagedDual.copy_factors: _COPY,
-    StagedDual.copy_multipliers: _COPY,
-}
-_KERNELS: dict[type, dict[Any, tuple[Any, ...]]] = {
-    StagedDual: _SET_UP | {StagedDual.run_compiled: (_INT, _INT)},
-    RankDual: _SET_UP
-    | {
-        StagedDual.start_rows: (_FLAG, _FLAG),
-        StagedDual.start_variables: (_FLAG, _FLAG),
-        StagedDual.row_gradient: (_REAL,),
-        StagedDual.turn_rows: (_REAL, _REAL),
-        StagedDual.lift: (_FLAG,),
-        StagedDual.move_variables: (_REAL,),
-        StagedDual.move_anchors: (),
-        StagedDual.survey: (),
-        StagedDual.measure: (),
-    },
-}
 
 
 def _check_size(qp: StagedQP) -> None:

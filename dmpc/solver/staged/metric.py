@@ -10,7 +10,7 @@ single precision, which halves the memory traffic; the solve stays symmetric and
 import math
 from typing import TYPE_CHECKING, Any
 
-from dmpc.solver.staged.bundle import inline
+from dmpc.solver.staged.bundle import Ints, inline
 from dmpc.solver.staged.qp import EARLY
 from dmpc.solver.staged.simd import (
     WIDTH,
@@ -106,13 +106,21 @@ _NOW, _END, _BEFORE, _ACROSS, _PRODUCTS = range(5)
 
 @inline
 def factor_space(rows: int) -> int:
-    """The floats of scratch that `factor_tile` needs for blocks of so many rows."""
+    """The floats of scratch that `factorise` needs for blocks of so many rows."""
     return (_PRODUCTS + 3) * rows * rows * WIDTH
 
 
-@inline
-def factor_tile(dual: "StagedDual", tile: Any) -> None:
+def copy_factors(dual: "StagedDual", other: "StagedDual", blocks: Ints, count: int) -> None:
+    """Take over `count` factors. `blocks` holds their starts here, those in `other`, and lengths."""
+    for k in range(count):
+        here, there = advance(dual.factors, blocks[k]), advance(other.factors, blocks[count + k])
+        for at in range(0, blocks[2 * count + k] * WIDTH, WIDTH):
+            here[at] = there[at]
+
+
+def factorise(dual: "StagedDual", index: int) -> None:
     """Factorise the eight blocks of a tile."""
+    tile = advance(dual.tiles, index * TILE_COLUMNS)
     m, ends, steps = tile[ROWS], tile[ENDS], dual.steps
     n = m + ends
     square = n * n * WIDTH

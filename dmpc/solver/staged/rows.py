@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING, Any
 
-from dmpc.solver.staged.bundle import inline
+from dmpc.solver.staged.bundle import Ints, inline
 from dmpc.solver.staged.metric import (
     ENDS,
     FACTOR,
@@ -42,7 +42,6 @@ def gradient_space(rows: int, stride: int) -> int:
     return 3 * (stride + 2) * rows * WIDTH + stride
 
 
-@inline
 def equality_gradient(dual: "StagedDual", step: float) -> None:
     """λ += step · p, r = G z − offset − e λ and s = W⁻¹r, tile by tile so that r stays in cache.
 
@@ -116,7 +115,6 @@ def _excess(value: Pack, lower: float, upper: float) -> Pack:
     return value - minimum(maximum(value, lower), upper)
 
 
-@inline
 def inequality_gradient(dual: "StagedDual", step: float) -> None:
     """The same for the inequality rows, whose metric is diagonal; it adds to the tally.
 
@@ -160,8 +158,7 @@ def inequality_gradient(dual: "StagedDual", step: float) -> None:
     dual.tally[1] += total(overlap)
 
 
-@inline
-def turn_rows(dual: "StagedDual", beta: float, reach: float) -> None:
+def turn(dual: "StagedDual", beta: float, reach: float) -> None:
     """p = s + beta · p, cut on the inequality rows as `Dual.turn` asks.
 
     Sets the tally to the inequality rows' rᵀp, then pᵀe p, their rᵀs as `gradient` counted it,
@@ -199,10 +196,22 @@ def _tile_rows(tile: Any) -> int:
 
 
 @inline
-def start_rows(dual: "StagedDual", first: int, stop: int, keep: bool, shift: bool) -> None:
+def _row_count(dual: "StagedDual") -> int:
+    return dual.stop_equality - dual.first_equality + dual.stop_inequality - dual.first_inequality
+
+
+@inline
+def _own_row(dual: "StagedDual", k: int) -> int:
+    """The thread's k-th row: its equalities come first, then its inequalities."""
+    past = dual.first_equality + k - dual.stop_equality
+    return dual.first_equality + k if past < 0 else dual.first_inequality + past
+
+
+def start(dual: "StagedDual", keep: int, shift: int) -> None:
     """Clear λ, or move it one stage earlier with the last one held."""
     stride = dual.stride
-    for row in range(first, stop):
+    for k in range(_row_count(dual)):
+        row = _own_row(dual, k)
         lam, window = advance(dual.lam, row * stride), dual.window[row]
         dual.busy[row] = 1
         if not keep:
@@ -215,12 +224,12 @@ def start_rows(dual: "StagedDual", first: int, stop: int, keep: bool, shift: boo
                 lam[t] = lam[t + 1]
 
 
-@inline
-def measure_rows(dual: "StagedDual", first: int, stop: int) -> None:
+def measure(dual: "StagedDual") -> None:
     """Add to the tally the rows' cost and their part of the Lagrangian, and the worst violation."""
     stride, values = dual.stride, dual.scratch
     cost, lagrangian, worst = fill(0.0), fill(0.0), fill(0.0)
-    for row in range(first, stop):
+    for k in range(_row_count(dual)):
+        row = _own_row(dual, k)
         row_times_z(dual, row, values)
         lower, upper, compliance = dual.lower[row], dual.upper[row], dual.compliance[row]
         price, hard = (0.5 / compliance, 0.0) if compliance > 0 else (0.0, 1.0)
@@ -235,3 +244,11 @@ def measure_rows(dual: "StagedDual", first: int, stop: int) -> None:
     dual.tally[0] += total(cost)
     dual.tally[1] += total(lagrangian)
     dual.tally[SUMS] = max(dual.tally[SUMS], largest(worst)) if total(cost) >= 0 else math.inf
+
+
+def copy_multipliers(dual: "StagedDual", other: "StagedDual", slots: Ints, count: int) -> None:
+    """Take over λ of `count` rows. `slots` holds their slots here, and then those in `other`."""
+    for k in range(count):
+        for t in range(0, dual.stride, WIDTH):
+            lam = load(other.lam, slots[count + k] * dual.stride + t)
+            store(dual.lam, slots[k] * dual.stride + t, lam)

@@ -5,7 +5,7 @@ is the reciprocal of the weight. `pull_rate` is Gᵀp, the change of `pull` alon
 """
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dmpc.solver.staged.bundle import inline
 from dmpc.solver.staged.products import by_stage, column_times, within
@@ -47,9 +47,9 @@ def _minimiser(pull: Pack, give: Pack, lb: float, ub: float, old: Pack) -> Pack:
     return where(give > 0.0, minimum(maximum(0.0 - give * pull, lb), ub), old)
 
 
-@inline
-def lift(dual: "StagedDual", source: Any) -> None:
-    """pull_rate = Gᵀ source. Adds to the tally the curvature Σ give · pull_rate² over free z."""
+def lift(dual: "StagedDual", multipliers: int) -> None:
+    """pull_rate = Gᵀp, or Gᵀλ. Adds to the tally the curvature Σ give · pull_rate² over free z."""
+    source = dual.lam if multipliers else dual.p
     stride, curvature = dual.stride, fill(0.0)
     for v in range(dual.first_variable, dual.stop_variable):
         rate = advance(dual.pull_rate, v * stride)
@@ -63,8 +63,7 @@ def lift(dual: "StagedDual", source: Any) -> None:
     dual.tally[1] += total(curvature)
 
 
-@inline
-def move_variables(dual: "StagedDual", step: float) -> None:
+def move(dual: "StagedDual", step: float) -> None:
     """pull += step · pull_rate, and z follows. Tallies the fall in slope and the new curvature."""
     stride, fall, curvature = dual.stride, fill(0.0), fill(0.0)
     for v in range(dual.first_variable, dual.stop_variable):
@@ -81,8 +80,7 @@ def move_variables(dual: "StagedDual", step: float) -> None:
     dual.tally[0], dual.tally[1] = total(fall), total(curvature)
 
 
-@inline
-def start_variables(dual: "StagedDual", keep: bool, shift: bool) -> None:
+def start(dual: "StagedDual", keep: int, shift: int) -> None:
     """Set the past, the anchors of the proximal terms, pull and z, given pull_rate = Gᵀλ."""
     stride = dual.stride
     for v in range(dual.first_variable, dual.stop_variable):
@@ -103,7 +101,6 @@ def start_variables(dual: "StagedDual", keep: bool, shift: bool) -> None:
         z[0] = dual.past[v]
 
 
-@inline
 def move_anchors(dual: "StagedDual") -> None:
     """anchor = z wherever there is a proximal term. Tallies the largest squared move."""
     stride, farthest = dual.stride, 0.0
@@ -124,7 +121,6 @@ def move_anchors(dual: "StagedDual") -> None:
     dual.tally[SUMS] = farthest
 
 
-@inline
 def survey(dual: "StagedDual") -> None:
     """Tally what decides how accurate z must be. The two minima are tallied negated."""
     stride = dual.stride
@@ -155,8 +151,7 @@ def survey(dual: "StagedDual") -> None:
     tally[CAUTION] = max(caution, dual.limits[1])
 
 
-@inline
-def measure_variables(dual: "StagedDual") -> None:
+def measure(dual: "StagedDual") -> None:
     """Set the tally to the variables' cost, as part of the cost and of the Lagrangian."""
     stride, cost = dual.stride, fill(0.0)
     for v in range(dual.first_variable, dual.stop_variable):
