@@ -77,11 +77,12 @@ def ascend(dual: Dual, memory: Array, until: int) -> int:
         error = _error(dual, memory, size)
         if not math.isfinite(energy) or 1e-15 * memory[_WORST] > max(error, memory[_ALLOWED]) > 0:
             return BROKEN  # what is left is smaller than the rounding errors made on the way
-        if error <= max(memory[_ALLOWED], 0.03 * memory[_SHIFT]):
+        settled = memory[_ENERGY] >= 0 or energy == 0  # a step was taken since the centres moved
+        if settled and error <= max(memory[_ALLOWED], 0.03 * memory[_SHIFT]):
             if _centred(dual, memory) and error <= memory[_ALLOWED]:
                 return CONVERGED
             memory[COUNT] += 1
-            memory[_ENERGY] = 0.0
+            memory[_ENERGY] = -1.0
             continue
         memory[COUNT] += 1
 

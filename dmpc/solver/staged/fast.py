@@ -21,7 +21,6 @@ from dmpc.solver.staged.variables import PINNED_CAUTION
 from dmpc.solver.staged.weights import Weights
 from dmpc.solver.status import Status
 
-_ONE_BLOCK = 16  # up to so many equality rows a stage share one metric block, which is exact
 _DAMPING = {True: 1e-5, False: 1e-3}  # by whether the metric is exact
 _INPUT_ROW_CAUTION = 10.0
 _SLOTS_A_THREAD = 40_000  # with fewer, starting a thread costs more than it saves
@@ -33,9 +32,7 @@ class FastSolver:
     def __init__(self, qp: StagedQP, tol: float, threads: int) -> None:
         link = qp.halo.link
         self.qp = qp
-        self._exact = exact = (
-            link.size == 1 and np.count_nonzero(qp.lower == qp.upper) <= _ONE_BLOCK
-        )
+        self._exact = exact = link.size == 1 and _is_small(qp)
         with link.together():
             _check_size(qp)
         self._weights = Weights.of(qp, _DAMPING[exact])
@@ -176,6 +173,20 @@ class FastSolver:
 
     def _stages(self, flat: Array) -> Array:
         return flat.reshape(-1, self._dual.stride)[:, 1 : self.qp.steps + 1]
+
+
+def _is_small(qp: StagedQP) -> bool:
+    """Whether all equality rows should share one block, which makes the metric exact.
+
+    An iteration then costs the square of their number. That pays for longer where small blocks
+    converge slowly: with dense couplings, missing weights or equalities across the network.
+    """
+    tight = qp.lower == qp.upper
+    rows = np.count_nonzero(tight & (qp.window != LAST))
+    if rows > 48:
+        return False
+    awkward = qp.G.nnz > rows**2 / 3 or not qp.weight.all() or not qp.structural[tight].all()
+    return bool(rows <= 12 or awkward)
 
 
 def _check_size(qp: StagedQP) -> None:
