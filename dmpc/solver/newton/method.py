@@ -8,7 +8,7 @@ from scipy import sparse
 from dmpc._types import Array
 from dmpc.solver.newton.budget import Budget
 from dmpc.solver.newton.direct import factorise
-from dmpc.solver.newton.form import Matrices, Vectors, entry_rows
+from dmpc.solver.newton.form import Matrices, Vectors, entry_rows, peak
 from dmpc.solver.newton.kernels import prepare
 from dmpc.solver.newton.merging import Limits, Merger
 from dmpc.solver.newton.overlap import split
@@ -18,6 +18,8 @@ from dmpc.solver.newton.search import Search
 from dmpc.solver.newton.system import System
 from dmpc.solver.qp import QP, Certificate, Outcome, Watch
 from dmpc.solver.status import Status
+
+_FAR = 1e60
 
 
 class Newton:
@@ -47,6 +49,7 @@ class Newton:
             np.zeros(self._n, bool), (qp.structural | (qp.compliance > 0))[kept]
         )
 
+    @np.errstate(all="ignore")  # diverging iterates overflow, and the iteration notices
     def solve(
         self,
         qp: QP,
@@ -63,25 +66,44 @@ class Newton:
         reading of `time.perf_counter`. All ranks must call this together, with the same `tol`
         and `max_iter`.
         """
-        # Diverging iterates overflow; the iteration notices that itself.
-        with np.errstate(all="ignore"):
-            n, units = self._n, self._units
-            limits = self._merger.limits(qp)
-            if crossed := self._crossed(qp, limits):
-                return crossed
-            vectors = Vectors(
-                qp.q * units[:n], limits.lower / units, limits.upper / units, qp.constant
-            )
-            if watch is not None:
-                watch = Watch(watch.index, watch.span / units[watch.index[:, 0]])
-            if start is not None:
-                weights = self._merger.merge(np.concatenate([np.zeros(n), start[1]])) * units
-                start = start[0] / units[:n], weights[n:]
-            budget = Budget(max_iter, deadline, self._link)
-            self._system.deadline = deadline
-            search = Search(self._system, vectors, self._structural, tol, watch, budget)
-            status = search.run(start)
-            return self._outcome(qp, limits, search, status, budget.iterations)
+        n, limits = self._n, self._merger.limits(qp)
+        if crossed := self._crossed(qp, limits):
+            return crossed
+        vectors, size = self._vectors(qp, limits)
+        units = self._units
+        if watch is not None:
+            watch = Watch(watch.index, watch.span / units[watch.index[:, 0]] / size)
+        if start is not None:
+            weights = self._merger.merge(np.concatenate([np.zeros(n), start[1]])) * units
+            start = start[0] / units[:n] / size, weights[n:] / size
+        budget = Budget(max_iter, deadline, self._link)
+        self._system.deadline = deadline
+        search = Search(self._system, vectors, self._structural, tol, watch, budget)
+        status = search.run(start)
+
+        z, y, matrices = search.best.v[:n], search.best.y, self._system.matrices
+        force = matrices.curvature(z) + vectors.q + matrices.columns(y)
+        weights = np.concatenate([-force, y]) / units * size
+        weights[np.isinf(np.where(weights > 0, limits.upper, limits.lower))] = 0.0
+        multipliers = self._merger.split(weights, limits)[n:]
+        z = np.clip(np.clip(z * units[:n] * size, limits.lower[:n], limits.upper[:n]), qp.lb, qp.ub)
+        certificate = None
+        if search.conflict:
+            weights = self._merger.split(search.conflict.weights / units, limits)
+            certificate = Certificate(weights[n:], weights[:n], search.conflict.margin * size)
+        ray = None if search.ray is None else search.ray * units[:n]
+        return Outcome(status, z, multipliers, budget.iterations, "newton", certificate, ray)
+
+    def _vectors(self, qp: QP, limits: Limits) -> tuple[Vectors, float]:
+        """The scaled vectors over their size, and that size.
+
+        A closed loop takes it to 1e-300 and below, where products would vanish.
+        """
+        q, sides = qp.q * self._units[: self._n], np.array(limits[:2]) / self._units
+        size = self._link.largest(max(peak(q), peak(np.clip(0.0, *sides)))) or 1.0
+        lower, upper = np.where(np.isinf(sides), sides, np.clip(sides / size, -_FAR, _FAR))
+        constant = float(np.clip(np.float64(qp.constant) / size / size, -_FAR, _FAR))
+        return Vectors(q / size, lower, upper, constant), size
 
     def _crossed(self, qp: QP, limits: Limits) -> Outcome | None:
         """The outcome if two limits on one quantity cross. The lowest rank reports its pair."""
@@ -95,23 +117,6 @@ class Newton:
         certificate = Certificate(weights[self._n :], weights[: self._n], link.total(margin))
         z = np.clip(0.0, qp.lb, qp.ub)
         return Outcome(Status.INFEASIBLE, z, np.zeros(len(qp.lower)), 0, "newton", certificate)
-
-    def _outcome(
-        self, qp: QP, limits: Limits, search: Search, status: Status, iterations: int
-    ) -> Outcome:
-        n, units, matrices = self._n, self._units, self._system.matrices
-        z, y = search.best.v[:n], search.best.y
-        force = matrices.curvature(z) + qp.q * units[:n] + matrices.columns(y)
-        weights = np.concatenate([-force, y]) / units
-        weights[np.isinf(np.where(weights > 0, limits.upper, limits.lower))] = 0.0
-        multipliers = self._merger.split(weights, limits)[n:]
-        z = np.clip(np.clip(z * units[:n], limits.lower[:n], limits.upper[:n]), qp.lb, qp.ub)
-        certificate = None
-        if search.conflict:
-            weights = self._merger.split(search.conflict.weights / units, limits)
-            certificate = Certificate(weights[n:], weights[:n], float(search.conflict.margin))
-        ray = None if search.ray is None else search.ray * units[:n]
-        return Outcome(status, z, multipliers, iterations, "newton", certificate, ray)
 
 
 def _canonical(matrix: sparse.csr_array) -> sparse.csr_array:

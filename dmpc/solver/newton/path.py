@@ -19,13 +19,7 @@ from dmpc.solver.newton import kernels
 from dmpc.solver.newton.form import Sides, Vectors
 from dmpc.solver.newton.system import RIGID, System
 
-import os
-
-E = lambda k, d: float(os.environ.get(k, d))
-_CORRECTORS = int(E("NC", 2))
-GOOD = E("GOOD", 0.7)
-SPLIT = E("SPLIT", 0)
-BOLD = E("BOLD", 0.01)
+_CORRECTORS = 2
 _FORCING = 1e-3  # the share of the present error that a linear solve may leave in each entry
 _PROXIMAL = 1e-4  # times s·λ; it keeps the iterate from drifting along a face that has no end
 
@@ -102,11 +96,11 @@ class Path:
         # The second-order term is that of a full step, and misleads where the step is short.
         trust = 1.0 if min(primal, dual) > 0.1 else primal * dual
         change = target - products - trust * ds * dlam
-        boldness = 1 - min(max(share, 1e-4), BOLD)
+        boldness = 1 - min(max(share, 1e-4), 0.01)
         direction, falls = self._direction(change)
         primal, dual = self._reach(falls, boldness)
         for _ in range(_CORRECTORS):
-            if min(primal, dual) > GOOD:
+            if min(primal, dual) > 0.7:
                 break
             trial = s + min(primal + 0.3, 1) * direction.s
             trial *= lam + min(dual + 0.3, 1) * direction.lam
@@ -117,7 +111,6 @@ class Path:
                 break
             direction, (primal, dual) = centred, further
         self._arrive(self.point.moved(direction, primal, dual))
-        self.stride = min(primal, dual)
         left = 1 - min(primal, dual) + (2 * math.sqrt(abs(self.gap) / gap) if gap > 0 else 1.0)
         self.remainder = min(max(left, 0.1), 1.0)
 
@@ -211,4 +204,4 @@ class Path:
     def _reach(self, falls: Array, boldness: float) -> tuple[float, float]:
         """The primal and dual steps, at most 1, that go this share of the way to the boundary."""
         primal, dual = (boldness / max(fall, boldness) for fall in falls)
-        return (min(primal, dual),) * 2 if self._curved and not SPLIT else (primal, dual)
+        return (min(primal, dual),) * 2 if self._curved else (primal, dual)

@@ -19,7 +19,6 @@ from dmpc.solver.qp import Watch
 from dmpc.solver.status import Status
 
 _ITERATIONS = 200  # on one path
-DEBUG = False
 
 
 class Rank(NamedTuple):
@@ -76,8 +75,6 @@ class Search:
         found = diagnose(
             self._system, self._vectors, self._structural, v, sizes.primal, self._budget
         )
-        if DEBUG:
-            print("diagnosis", found.t, found.conflict is not None, self._budget.iterations)
         if found.conflict:
             self.conflict = found.conflict
             return Status.INFEASIBLE
@@ -120,10 +117,6 @@ class Search:
                 break
             progress.note()
             strict, fair = accuracy(path, self._tol, self._watch)
-            if DEBUG:
-                print(
-                    f"{self._budget.iterations:3d} obj {path.objective:.8e} gap {path.gap:.1e} doubt {path.doubt:.1e} p {path.primal_error:.1e} d {path.dual_error:.1e} sz {path.sizes[0]:.1e} {path.sizes[1]:.1e} a {path.stride:.3f} lin {self._system.error:.1e} strict {strict:.1e} fair {fair:.1e}"
-                )
             if strict <= 1:
                 rank = Rank(_STRICT, objective_error(path))
             else:

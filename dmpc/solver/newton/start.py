@@ -9,10 +9,8 @@ from dmpc.solver.newton.form import peak
 from dmpc.solver.newton.path import Point, Program, Sizes
 from dmpc.solver.newton.system import RIGID
 
-import os
-
-E = lambda k, d: float(os.environ.get(k, d))
-K1, K2, K3, K4 = E("K1", 0.3), E("K2", 0.3), E("K3", 1), E("K4", 1e-6)
+_COLD_SLACK = 0.1  # the least slack of a cold start, as a share of the variables' size
+_COLD_PRODUCT, _WARM_PRODUCT = 0.03, 1e-6  # s·λ, as a share of the product of the sizes
 
 
 def estimate(program: Program) -> tuple[Array, Array, Sizes]:
@@ -49,26 +47,23 @@ def estimate(program: Program) -> tuple[Array, Array, Sizes]:
 
 def centred(program: Program, v: Array, y: Array, sizes: Sizes) -> Point:
     """The point at v and y whose products s·λ are all equal, and as large as the sizes suggest."""
-    s = np.maximum(program.sides.limit - program.sides.at(v), K1 * sizes.primal)
-    return Point(v, y, s, K1 * K2 * sizes.primal * sizes.dual / s)
+    s = np.maximum(program.sides.limit - program.sides.at(v), _COLD_SLACK * sizes.primal)
+    return Point(v, y, s, _COLD_PRODUCT * sizes.primal * sizes.dual / s)
 
 
 def resumed(program: Program, z: Array, y: Array) -> tuple[Point, Sizes] | None:
-    """A point near a guess of the optimum, as far inside the limits as the guess is wrong."""
+    """A centred point near a guess of the optimum, unless the guess tells nothing."""
     matrices, (q, lower, upper, _), sides = program.system.matrices, program.vectors, program.sides
-    free = np.concatenate([z, matrices.rows(z) - matrices.compliance * y])
-    v = np.clip(free, lower, upper)
+    v = np.clip(np.concatenate([z, matrices.rows(z) - matrices.compliance * y]), lower, upper)
     force = matrices.curvature(z) + q
     lam = np.maximum(sides.at(np.concatenate([-force - matrices.columns(y), y])), 0)
     s = sides.limit - sides.at(v)
-    (squares,), (primal, dual, error) = matrices.link.reduce(
-        [(v - free) @ (v - free)], [peak(v), max(peak(y), peak(force)), peak(v - free)]
-    )
+    primal, dual = matrices.link.reduce(maxima=[peak(v), max(peak(y), peak(force))])[1]
     if not 0 < primal * dual < math.inf:
         return None
     # Of each pair, the smaller gives way until the product is mu.
     balance = dual / primal
-    mu = K4 * primal * dual
+    mu = _WARM_PRODUCT * primal * dual
     spare = s - lam / balance
     larger = (np.abs(spare) + np.sqrt(spare**2 + 4 * mu / balance)) / 2
     s = np.where(spare > 0, larger, mu / balance / larger)

@@ -90,7 +90,6 @@ class System:
             residual -= along / square * image
             error, before = math.sqrt(link.total(residual @ residual)), error
             slow = slow + 1 if error > 0.8 * before else 0
-        self.error = error / tolerance
         return solution
 
     def _approximate(self, right: Array, effort: Effort) -> tuple[Array, Array]:
