@@ -18,14 +18,17 @@ from dmpc.solver.newton.proofs import Conflict, prove_conflict
 from dmpc.solver.newton.stop import Progress, residual_errors
 from dmpc.solver.newton.system import System
 
+EXACT = 1e-11  # a widening that is no more than rounding
 _ITERATIONS = 80
-_EXACT = 1e-11  # a widening that is no more than rounding
+_SUSPECTS = 4  # conflicts that are tried in turn, while none can be proved
+_FEW = 8  # limits in a proof
+_CUTS = (3e-2, 1e-3, 1e-5, 1e-7, 1e-9)  # shares of the largest weight
 
 
 class Diagnosis(NamedTuple):
     """A proof of infeasibility, or else a point v that is within limits widened by t · widths.
 
-    t is infinite if neither was found.
+    t is infinite if there is no such point with a small t.
     """
 
     conflict: Conflict | None
@@ -34,19 +37,47 @@ class Diagnosis(NamedTuple):
     v: Array
 
 
+class _Step(NamedTuple):
+    """Two successive iterates, and the relative error of the later."""
+
+    before: Point
+    after: Point
+    error: float
+
+
 def diagnose(
     system: System, vectors: Vectors, structural: Mask, v: Array, size: float, budget: Budget
 ) -> Diagnosis:
-    """Solve the elastic problem, from a point v of about this size that meets the equalities."""
-    n = system.matrices.n
-    soft = np.append(np.zeros(n, bool), system.matrices.compliance > 0)
-    lower, upper = np.where(soft, -np.inf, vectors.lower), np.where(soft, np.inf, vectors.upper)
-    vectors = Vectors(np.zeros(n), lower, upper)
+    """Solve the elastic problem, from a point v of about this size that meets the equalities.
+
+    The worst conflict may hinge on weights below rounding, as when an unlimited input far away
+    could lift it in principle. Its main limits are then dropped, so that the next one shows.
+    """
+    n, link = system.matrices.n, system.matrices.link
     widths = _widths(vectors, size) * ~structural
-    program = Program(system, vectors, widths)
-    path = Path(program, *_start(program, v, size))
-    progress, found = Progress(path), Diagnosis(None, math.inf, widths, v)
-    least, last_step, attempt_below = math.inf, None, 1e-6
+    dropped = np.append(np.zeros(n, bool), system.matrices.compliance > 0)
+    for attempt in range(_SUSPECTS):
+        lower = np.where(dropped, -np.inf, vectors.lower)
+        upper = np.where(dropped, np.inf, vectors.upper)
+        program = Program(system, Vectors(np.zeros(n), lower, upper), widths)
+        found, best = _minimise_widening(
+            program, Diagnosis(None, math.inf, widths, v), size, budget
+        )
+        if found.conflict or (found.t < math.inf and not attempt):
+            return found
+        if found.t < math.inf or best is None:
+            break
+        blame = add_up(program.sides.index, best.after.lam, len(v)) * widths
+        dropped |= blame > 0.1 * link.largest(peak(blame))
+    return Diagnosis(None, math.inf, widths, v)
+
+
+def _minimise_widening(
+    program: Program, found: Diagnosis, size: float, budget: Budget
+) -> tuple[Diagnosis, _Step | None]:
+    """`found` with what one elastic problem adds to it, and that problem's best step."""
+    path = Path(program, *_start(program, found.v, size))
+    progress, best, attempt_below = Progress(path), None, 1e-4
     for _ in range(_ITERATIONS):
         budget.spend()
         before = path.point
@@ -57,20 +88,21 @@ def diagnose(
         t = path.point.t
         if t < min(found.t, 2 * LEEWAY) and residual_errors(path, 1e-3)[0] < 1e-9:
             found = found._replace(t=t, v=path.point.v)
-        error = (path.gap + path.doubt) / max(abs(t) * (1 + abs(t)), _EXACT)
-        if found.t < _EXACT or (found.t < LEEWAY and error < 0.1):
-            return found
-        if error < least:
-            least, last_step = error, (before, path.point)
+        error = (path.gap + path.doubt) / max(abs(t) * (1 + abs(t)), EXACT)
+        if found.t < EXACT or (found.t < LEEWAY and error < 0.1):
+            return found, best
+        if best is None or error < best.error:
+            best = _Step(before, path.point, error)
         if error < attempt_below:
             attempt_below = error / 100
-            if proof := _conflict(program, widths, before, path.point, thorough=False):
-                return found._replace(conflict=proof)
-        if least < 1e-13 or (least < 1e-6 and error > 10 * least) or progress.stalled(8):
+            if proof := _conflict(program, found.widths, best, thorough=False):
+                return found._replace(conflict=proof), best
+        settled = best.error < 1e-12 or (best.error < 1e-6 and error > 10 * best.error)
+        if settled or progress.stalled(6):
             break
-    if last_step and found.t > LEEWAY:
-        return found._replace(conflict=_conflict(program, widths, *last_step, thorough=True))
-    return found
+    if best and found.t > LEEWAY:
+        found = found._replace(conflict=_conflict(program, found.widths, best, thorough=True))
+    return found, best
 
 
 def _widths(vectors: Vectors, size: float) -> Array:
@@ -93,25 +125,37 @@ def _start(program: Program, v: Array, size: float) -> tuple[Point, Sizes]:
     return Point(v, y, s, lam, t), Sizes(size, link.largest(peak(lam)) or 1.0)
 
 
-def _conflict(
-    program: Program, widths: Array, before: Point, point: Point, thorough: bool
-) -> Conflict | None:
-    """A proof from the limits that bind; if `thorough`, failing that, from any limits."""
-    system, n = program.system, program.system.matrices.n
+def _conflict(program: Program, widths: Array, step: _Step, thorough: bool) -> Conflict | None:
+    """A small proof among the limits that bind; if `thorough`, failing that, among any.
+
+    Weights often fade with the distance from a conflict's centre. Cutting them off leaves a much
+    smaller proof, where bounds can take their place.
+    """
+    system, n, link = program.system, program.system.matrices.n, program.system.matrices.link
+    before, after, error = step
     # Near the optimum a binding limit keeps its multiplier, and any other keeps its slack.
-    binding = point.lam / before.lam > point.s / before.s
+    binding = after.lam / before.lam > after.s / before.s
     active = program.fixed | (add_up(program.sides.index, binding, len(widths)) > 0)
-    choices = [active]
-    if thorough:
-        bounds = np.arange(len(widths)) < n
-        clear = np.append(
-            np.ones(n, bool), np.abs(point.y) > 1e-9 * system.matrices.link.largest(peak(point.y))
-        )
-        choices += [(active | bounds) & clear, active | bounds, np.ones(len(widths), bool)]
-    for usable in choices:
-        proof = prove_conflict(system, program.vectors, point.y, usable)
-        if proof and proof.margin > LEEWAY * system.matrices.link.total(
-            np.abs(proof.weights) @ widths
-        ):
-            return proof
-    return None
+
+    def attempt(y: Array, absorbing: Mask) -> tuple[float, Conflict | None]:
+        proof = prove_conflict(system, program.vectors, y, absorbing)
+        if proof is None:
+            return math.inf, None
+        blame = np.abs(proof.weights) * widths
+        room, count = link.reduce([blame.sum(), np.count_nonzero(blame)])[0]
+        return (count, proof) if proof.margin > LEEWAY * room else (math.inf, None)
+
+    y = after.y * active[n:]
+    count, proof = attempt(y, active[:n])
+    if count <= _FEW:
+        return proof
+    largest = link.largest(peak(y))
+    cuts = [y * (np.abs(y) > share * largest) for share in _CUTS if share > error or thorough]
+    for kept in cuts:
+        left, terms = system.matrices.columns(kept), system.magnitudes.columns(np.abs(kept))
+        fewer, smaller = attempt(kept, active[:n] | (np.abs(left) > 1e-3 * terms))
+        if fewer < count:
+            return smaller
+    for kept in [*cuts, y, after.y] if thorough else []:
+        proof = proof or attempt(kept, np.ones(n, bool))[1]
+    return proof

@@ -25,15 +25,15 @@ class Conflict(NamedTuple):
     margin: float
 
 
-def prove_conflict(system: System, vectors: Vectors, y: Array, usable: Mask) -> Conflict | None:
-    """The conflict near the row weights y that needs only the `usable` limits, if there is one.
+def prove_conflict(system: System, vectors: Vectors, y: Array, absorbing: Mask) -> Conflict | None:
+    """The conflict near the row weights y that uses the bounds of `absorbing` variables only.
 
     Where no bound may take up (Gᵀy)_v, the least relative change of y brings it to zero.
     """
     matrices, n = system.matrices, system.matrices.n
     link, (_, lower, upper, _) = matrices.link, vectors
-    y = y * usable[n:] / (link.largest(peak(y)) or 1.0)
-    may_absorb = usable[:n].copy()
+    y = y / (link.largest(peak(y)) or 1.0)
+    may_absorb = absorbing.copy()
     for _ in range(_ROUNDS):
         y[np.isinf(np.where(y > 0, upper[n:], lower[n:])) | (np.abs(y) < _NEGLIGIBLE)] = 0.0
         left = matrices.columns(y)

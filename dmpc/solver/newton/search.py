@@ -8,7 +8,7 @@ import numpy as np
 from dmpc._types import Array, Mask
 from dmpc.solver.newton import start
 from dmpc.solver.newton.budget import Budget, Exhausted
-from dmpc.solver.newton.elastic import diagnose
+from dmpc.solver.newton.elastic import EXACT, diagnose
 from dmpc.solver.newton.form import Vectors, peak
 from dmpc.solver.newton.merging import LEEWAY
 from dmpc.solver.newton.path import Path, Point, Program, Sizes
@@ -83,7 +83,7 @@ class Search:
             return Status.SOLVED
         if feasible and self._unbounded(path, found.v):
             return Status.UNBOUNDED
-        if found.t < 1e-11 or not feasible:
+        if found.t < EXACT or not feasible:
             if path.finite and self._follow(path, wary=False) or (self._rank.grade == _FAIR):
                 return Status.SOLVED
             if feasible and self._unbounded(path, found.v):
@@ -91,7 +91,7 @@ class Search:
 
         if feasible and found.t > -1e-9:
             room = (1.5 * max(found.t, 0) + 1e-9) * found.widths
-            if found.t < 1e-11:
+            if found.t < EXACT:
                 room[program.fixed] = 0.0
             q, lower, upper, constant = self._vectors
             program = Program(self._system, Vectors(q, lower - room, upper + room, constant))
