@@ -1,34 +1,45 @@
 """Distributed model predictive control for networks of linear subsystems."""
 
-from importlib import import_module
-from typing import Any
+from dmpc.analysis.run import Run
+from dmpc.analysis.simulate import simulate
+from dmpc.analysis.sweep import Sweep
+from dmpc.analysis.tune import tune_horizon
+from dmpc.distributed.link import CommunicationError
+from dmpc.model.network import Network
+from dmpc.model.parts import Soft
+from dmpc.mpc.controller import MPC
+from dmpc.mpc.observer import Observer
+from dmpc.mpc.plan import Plan, SolveError, SolveWarning
+from dmpc.mpc.steady import steady_state
+from dmpc.mpc.terminal import design_terminal
+from dmpc.solver.costs import LocalCost, Logistic, Quadratic
+from dmpc.solver.problem import Problem
+from dmpc.solver.result import Result
+from dmpc.solver.solve import solve
+from dmpc.solver.status import Status
 
-_HOMES = {
-    "CommunicationError": "distributed.link",
-    "Network": "model.network",
-    "Soft": "model.parts",
-    "Status": "solver.status",
-    "Problem": "solver.problem",
-    "Quadratic": "solver.costs",
-    "Logistic": "solver.costs",
-    "LocalCost": "solver.costs",
-    "Result": "solver.result",
-    "solve": "solver.solve",
-    "MPC": "mpc.controller",
-    "Plan": "mpc.plan",
-    "SolveError": "mpc.plan",
-    "SolveWarning": "mpc.plan",
-    "Observer": "mpc.observer",
-    "steady_state": "mpc.steady",
-    "design_terminal": "mpc.terminal",
-    "simulate": "analysis.simulate",
-    "Run": "analysis.run",
-    "tune_horizon": "analysis.tune",
-    "Sweep": "analysis.tune",
-}
+__version__ = "0.1.0"
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(name)
-    return getattr(import_module(f"dmpc.{_HOMES[name]}"), name)
+__all__ = [
+    "MPC",
+    "CommunicationError",
+    "LocalCost",
+    "Logistic",
+    "Network",
+    "Observer",
+    "Plan",
+    "Problem",
+    "Quadratic",
+    "Result",
+    "Run",
+    "Soft",
+    "SolveError",
+    "SolveWarning",
+    "Status",
+    "Sweep",
+    "design_terminal",
+    "simulate",
+    "solve",
+    "steady_state",
+    "tune_horizon",
+]

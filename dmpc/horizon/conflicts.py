@@ -1,12 +1,13 @@
 """A certificate of infeasibility, in the user's terms."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from dmpc._types import Array
 from dmpc.horizon import tables as t
 from dmpc.horizon.horizon import Horizon
-from dmpc.model.parts import Constraint
 from dmpc.solver.qp import Certificate
 
 
@@ -15,16 +16,21 @@ class Conflict:
     """One of a set of limits that cannot all hold.
 
     `name` is the subsystem or constraint, `limit` the argument that set the limit (or "terminal"),
-    `index` its entry and `value` its value. Widening this limit alone, at this step, by
-    `shortfall` would lift the conflict, though others may remain.
+    `index` its entry, `value` its value and `steps` the steps at which it takes part. Widening this
+    limit alone by `shortfall` would lift the conflict, though others may remain.
     """
 
     name: str
     limit: str
     index: int
-    step: int
+    steps: tuple[int, ...]
     value: float
     shortfall: float
+
+    @property
+    def step(self) -> int:
+        """The first step at which the limit takes part."""
+        return self.steps[0]
 
     def __str__(self) -> str:
         signal, _, side = self.limit.partition("_")
@@ -40,44 +46,54 @@ class Conflict:
                 f"constraint {self.name!r}: the {self.limit} limit {self.value:g} "
                 f"of row {self.index}"
             )
-        return f"{limit} at step {self.step} is short by {self.shortfall:.4g}"
+        return f"{limit} at {_in_words(self.steps)} is short by {self.shortfall:.4g}"
 
     __repr__ = __str__
 
 
+def _in_words(steps: tuple[int, ...]) -> str:
+    if len(steps) > 1 and steps[-1] - steps[0] == len(steps) - 1:
+        return f"step {steps[0]} to step {steps[-1]}"
+    return f"step {', '.join(map(str, steps))}"
+
+
 _WORDS = {"x": "state", "u": "input", "du": "rate", "y": "output"}
-_SIGNALS = {t.OUTPUT_LIMIT: "y", t.STATE_LIMIT: "x", t.RATE_LIMIT: "du"}
+_SIDES = {
+    t.TERMINAL: ("terminal", "terminal"),
+    t.OUTPUT_LIMIT: ("y_min", "y_max"),
+    t.STATE_LIMIT: ("x_min", "x_max"),
+    t.RATE_LIMIT: ("du_min", "du_max"),
+    t.CONSTRAINT: ("lower", "upper"),
+}
 
 
 def conflicts(horizon: Horizon, certificate: Certificate) -> list[Conflict]:
     """The limits that a certificate, with a column a stage, gives weight to on this rank."""
     found = []
 
-    def add(name: str, signal: str, index: int, step: int, weight: float) -> None:
-        net = horizon.net
-        if signal == "terminal":
-            limit, value = signal, float("nan")
-        else:
-            sides = (f"{signal}_min", f"{signal}_max") if signal else ("lower", "upper")
-            limit = sides[int(weight > 0)]
-            value = float(net[name][limit][index])
-        shortfall = float(certificate.margin / abs(weight))
-        found.append(Conflict(name, limit, int(index), int(step), value, shortfall))
+    def add(name: str, sides: tuple[str, str], index: int, first: int, weights: Array) -> None:
+        for limit, sign in zip(sides, (-1, 1), strict=True):
+            stages = np.flatnonzero(sign * weights > 0)
+            if len(stages):
+                value = math.nan if limit == "terminal" else horizon.net[name][limit][index]
+                shortfall = certificate.margin / abs(weights[stages].sum())
+                steps = tuple((stages + first).tolist())
+                found.append(
+                    Conflict(name, limit, int(index), steps, float(value), float(shortfall))
+                )
 
-    for variable, stage in np.argwhere(certificate.bounds):
+    for variable in np.flatnonzero(certificate.bounds.any(axis=1)).tolist():
         name, signal, index = horizon.locate(variable)
         if signal != t.SLACK:
-            weight = certificate.bounds[variable, stage]
-            add(name, "u" if signal == t.U else "x", index, stage + (signal == t.X), weight)
-    for row, stage in np.argwhere(certificate.rows * ~horizon.qp.structural[:, None]):
-        name, weight = horizon.names[horizon.qp.row_block[row]], certificate.rows[row, stage]
+            sides = ("u_min", "u_max") if signal == t.U else ("x_min", "x_max")
+            add(name, sides, index, signal == t.X, certificate.bounds[variable])
+    for row in np.flatnonzero(certificate.rows.any(axis=1) & ~horizon.qp.structural):
+        name = horizon.names[horizon.qp.row_block[row]]
         kind, _, index, _ = horizon.tables.rows[:, row]
-        joint = horizon.net._joint.get(name)
-        if isinstance(joint, Constraint):
-            on_input = any(matrix[index].any() for matrix in joint.u.values())
-            add(name, "", index, stage + (not on_input), weight)
-        else:
-            add(name, _SIGNALS.get(kind, "terminal"), index, stage + (kind != t.RATE_LIMIT), weight)
+        on_input = kind == t.RATE_LIMIT or (
+            kind == t.CONSTRAINT and any(M[index].any() for M in horizon.net[name]["u"].values())
+        )
+        add(name, _SIDES[kind], index, not on_input, certificate.rows[row])
     return found
 
 

@@ -68,7 +68,7 @@ class Horizon:
             if name in given:
                 centre[variables] = given[name]
         rows, G = self._tracking_rows
-        if len(rows):
+        if G is not None:
             offset[rows] = G @ centre
         if self._halo.link.total("d" in given):
             change = np.zeros((self.tables.sizes[t.D].sum(), columns))
@@ -184,9 +184,14 @@ class Horizon:
         part, signal, index = tables.entries
         columns = starts.ravel()[signal * len(parts) + part] + 2 * index
         is_variable = (signal <= t.SLACK) | (signal >= t.U_BEFORE)
+        weight, last_weight, price, lb, ub = tables.variables[:, :owned]
         return StagedQP(
-            self.steps,
-            *tables.variables[:, :owned],
+            steps=self.steps,
+            weight=weight,
+            last_weight=last_weight,
+            price=price,
+            lb=lb,
+            ub=ub,
             role=np.repeat(np.tile(np.arange(3), len(parts)), tables.sizes[:3].T.ravel())[:owned],
             variable_block=np.repeat(block, counts),
             G=self._matrix(is_variable, columns, 2 * counts.sum()),
@@ -201,7 +206,8 @@ class Horizon:
 
     def _matrix(self, chosen: np.ndarray, columns: Index, width: int) -> sparse.csr_array:
         """The chosen entries as a matrix with a line for every row."""
-        edges, values = np.concatenate([[0], self.tables.rows[3].cumsum()]), self.tables.values
+        edges = np.concatenate([[0], self.tables.rows[3].cumsum()])
+        values = self.tables.values.copy()  # SciPy sorts a matrix's entries in place
         if not chosen.all():
             edges = np.concatenate([[0], chosen.cumsum()])[edges]
             values, columns = values[chosen], columns[chosen]

@@ -242,8 +242,8 @@ class Network:
                 kind = type(old).__name__.lower()
                 raise TypeError(f"{kind} {name!r}: {checks.unknown('field', key, old._fields)}")
         if isinstance(old, Subsystem):
-            kept = old._replace(B=None, C=None) if _is_system(fields.get("A")) else old
-            self._store(name, kept._asdict() | fields)
+            replaced = {"B": None, "C": None} if _is_system(fields.get("A")) else {}
+            self._store(name, old._asdict() | replaced | fields)
         else:
             make = make_constraint if isinstance(old, Constraint) else make_penalty
             self._joint[name] = make(name, old._asdict() | fields, self._members)

@@ -126,6 +126,10 @@ def make_subsystem(name: str, fields: Mapping[str, Any]) -> Subsystem:
     C = None if C is None else checks.matrix(where, "C", C, None, n_x)
     E = None if E is None else checks.matrix(where, "E", E, n_x, None)
     n_u, n_y, n_d = B.shape[1], n_x if C is None else len(C), 0 if E is None else E.shape[1]
+    if n_u == 0:
+        for key in ("u_min", "u_max", "du_min", "du_max"):
+            if fields[key] is not None and np.size(fields[key]):
+                raise ValueError(f"{where}: {key} is given, but without B it has no input")
 
     weights = [
         None if fields[key] is None else checks.weight(where, key, fields[key], size)

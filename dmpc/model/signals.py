@@ -62,6 +62,8 @@ class Signal:
                 if member not in value and entries.stop > entries.start:
                     self._check_names(name, value)
                     raise ValueError(f"{name} has no entry for subsystem {member!r}")
+        if value is None:
+            raise TypeError(f"{name} must be a vector of length {self.size}, got None")
         columns = self.series(name, value, repeat=False)
         if columns.shape[1] != 1:
             raise ValueError(

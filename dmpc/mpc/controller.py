@@ -58,6 +58,12 @@ class MPC:
     array([-0.6])
     """
 
+    _plan: Plan | None
+    _u_prev: Array | None
+    _d_prev: Array | None
+    _held: Array | None  # the inputs of the last good plan that are still to come
+    _estimate: Array | None  # the estimator's memory at the last step
+
     def __init__(
         self,
         net: Network,
@@ -189,11 +195,7 @@ class MPC:
     def reset(self) -> None:
         """Forget the warm start, the previous input, the last plan and the observer's estimate."""
         self._planner.solver.forget()
-        self._plan: Plan | None = None
-        self._u_prev: Array | None = None
-        self._d_prev: Array | None = None
-        self._held: Array | None = None  # the inputs of the last good plan that are still to come
-        self._estimate: Array | None = None  # the estimator's memory at the last step
+        self._plan = self._u_prev = self._d_prev = self._held = self._estimate = None
 
     def update(self, net: Network) -> None:
         """Take over a changed network, keeping the factors and multipliers of what is unchanged.

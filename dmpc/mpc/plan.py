@@ -33,7 +33,7 @@ class Plan:
         The method that finished the solve.
     conflicts : tuple
         For an infeasible problem, limits that cannot all hold. Each prints as a sentence and has
-        the fields `name`, `limit`, `index`, `step`, `value` and `shortfall`.
+        the fields `name`, `limit`, `index`, `steps`, `value` and `shortfall`.
     solve_time : float
         In seconds.
     rounds, messages, bytes, reductions : int

@@ -1,6 +1,5 @@
 """From a state and targets to a plan, for one version of the network."""
 
-import dataclasses
 from functools import cached_property
 from time import perf_counter
 
@@ -27,11 +26,13 @@ AT_REST = Targets()
 class Planner:
     """Its vectors are the user's: whole ones, or with `local=True` the rank's own."""
 
+    _horizon: Horizon
+
     def __init__(
         self, net: Network, options: Options, link: Link, previous: "Planner | None" = None
     ) -> None:
         self.net, self._options, self._link = net, options, link
-        self._share = None
+        self._share: Share | None = None
         if link.size > 1 and not options.local:
             self._share = Share(net, link, previous._share if previous else None)
         self._horizon = horizon = Horizon(
@@ -48,6 +49,7 @@ class Planner:
         else:
             self.solver.take_over(previous.solver, horizon.origin, horizon.intact)
         self.solver.aim(horizon.aim(AT_REST))
+        self.solver.get_ready()
         self._targets = AT_REST
         self._rows = horizon.inputs, horizon.states
         if self._share:
@@ -132,9 +134,10 @@ class Planner:
         return horizon, Flat(horizon.qp)
 
     def _conflicts(self, certificate: Certificate) -> tuple[Conflict, ...]:
-        own = [dataclasses.astuple(found) for found in conflicts(self._horizon, certificate)]
-        found = [Conflict(*fields) for rank in self._link.gather_json(own) for fields in rank]
-        return tuple(sorted(found, key=lambda c: (c.limit in ("u_min", "u_max"), c.step)))
+        own = [vars(found) for found in conflicts(self._horizon, certificate)]
+        everyone = (fields for rank in self._link.gather_json(own) for fields in rank)
+        found = [Conflict(**fields | {"steps": tuple(fields["steps"])}) for fields in everyone]
+        return tuple(sorted(found, key=lambda c: (c.limit in ("u_min", "u_max"), c.shortfall)))
 
 
 _UNKNOWN = Targets(np.zeros(0))  # equal to no real targets: setting them was interrupted

@@ -43,7 +43,7 @@ class Watch(NamedTuple):
     infinite, the largest magnitude among the variables `index[i, :]` takes its place.
     """
 
-    index: Index
+    index: Index  # type: ignore[assignment]  # it hides tuple.index
     span: Array
 
 

@@ -18,6 +18,8 @@ def positive_number(name: str, value: object) -> float:
 
 def positive_integer(name: str, value: object) -> int:
     """`value` as an int above zero, or an error that names the argument."""
+    if isinstance(value, float) and value.is_integer():  # such as 1e4
+        value = int(value)
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be a positive integer, got {value!r}")
     if int(value) < 1:
@@ -40,7 +42,7 @@ class Settings:
         if positive_number("tol", self.tol) >= 1:
             raise ValueError(f"tol is relative and must be below 1, got {self.tol!r}")
         if self.max_iter is not None:
-            positive_integer("max_iter", self.max_iter)
+            object.__setattr__(self, "max_iter", positive_integer("max_iter", self.max_iter))
         if self.time_limit is not None:
             positive_number("time_limit", self.time_limit)
 

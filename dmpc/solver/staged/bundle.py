@@ -167,7 +167,9 @@ class Kernel:
         signature = self._signature(bundle)
         self._compiled = _compile(self._function, signature)
         plain = {types.void: None, types.int64: ctypes.c_int64, types.float64: ctypes.c_double}
-        kinds = (plain.get(k, ctypes.c_void_p) for k in (signature.return_type, *signature.args))
+        kinds: Any = (
+            plain.get(k, ctypes.c_void_p) for k in (signature.return_type, *signature.args)
+        )
         self._call = ctypes.CFUNCTYPE(*kinds)(self._compiled.address)
         return self._compiled.address
 

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from dmpc._types import Array, Index
 from dmpc.distributed.halo import Halo
-from dmpc.solver.qp import QP, Watch
+from dmpc.solver.qp import QP, Certificate, Watch
 from dmpc.solver.staged.qp import EARLY, INPUT, LAST, SLACK, Aim, StagedQP
 from dmpc.solver.staged.weights import along_horizon
 
@@ -15,19 +15,21 @@ from dmpc.solver.staged.weights import along_horizon
 class Flat:
     """Variables are ordered by block, stage and index, with a block's slacks last; rows likewise.
 
-    The matrices are built once; `qp` fills in the vectors of a step.
+    The matrices are built once; `qp` fills in the vectors of a step. Given fewer `steps` than the
+    problem has, it holds only those first stages.
     """
 
-    def __init__(self, staged: StagedQP) -> None:
+    def __init__(self, staged: StagedQP, steps: int | None = None) -> None:
         self._staged = staged
-        steps, owned, count = staged.steps, staged.owned, len(staged.variable_block)
+        self._steps = steps = steps or staged.steps
+        owned, count = staged.owned, len(staged.variable_block)
         stage = np.arange(steps)
         is_slack = np.append(staged.role == SLACK, np.zeros(count - owned, bool))
         self._variables = _places(
             2 * staged.variable_block + is_slack, np.ones((count, steps), bool)
         )
         window = staged.window[:, None]
-        self._exists = np.where(stage < steps - 1, window != LAST, window != EARLY)
+        self._exists = np.where(stage < staged.steps - 1, window != LAST, window != EARLY)
         self._rows = _places(staged.row_block, self._exists)
 
         G = staged.G.tocoo()
@@ -43,7 +45,7 @@ class Flat:
             ),
             (self._exists.sum(), count * steps),
         )
-        self._weights = along_horizon(staged.weight, staged.last_weight, steps)
+        self._weights = along_horizon(staged.weight, staged.last_weight, staged.steps)[:, :steps]
         block = np.empty(count * steps, np.int64)
         block[self._variables] = staged.variable_block[:, None]
         exports, imports = (
@@ -70,6 +72,7 @@ class Flat:
     def qp(self, aim: Aim, past: Array) -> QP:
         """The problem for these references and this past of the own variables."""
         staged = self._staged
+        aim = Aim(aim.centre[:, : self._steps], aim.offset[:, : self._steps])
         before = np.zeros((len(staged.variable_block), 2))
         before[: staged.owned, 1] = past
         staged.halo.share(before)
@@ -101,6 +104,11 @@ class Flat:
 
     def staged_rows(self, flat: Array) -> Array:
         return np.append(flat, 0.0)[self._rows]
+
+    def staged_certificate(self, flat: Certificate) -> Certificate:
+        return Certificate(
+            self.staged_rows(flat.rows), self.staged_variables(flat.bounds), flat.margin
+        )
 
 
 def _places(group: Index, exists: np.ndarray) -> Index:

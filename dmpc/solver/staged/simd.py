@@ -101,7 +101,7 @@ def transpose(_: Any, target: Any, target_step: Any, source: Any, source_step: A
         def row(pointer: Any, step: Any, k: int) -> Any:
             return _address(builder, pointer, builder.mul(step, step.type(k)))
 
-        rows = [builder.load(row(*args[2:], k), align=8) for k in range(WIDTH)]
+        rows = [builder.load(row(args[2], args[3], k), align=8) for k in range(WIDTH)]
         for bit in (1, 2, 4):  # swap the off-diagonal blocks of side `bit`
             low = [WIDTH + j - bit if j & bit else j for j in range(WIDTH)]
             high = [j + bit for j in low]
@@ -110,7 +110,7 @@ def transpose(_: Any, target: Any, target_step: Any, source: Any, source_step: A
                 for k in range(WIDTH)
             ]
         for k, pack in enumerate(rows):
-            builder.store(pack, row(*args[:2], k), align=8)
+            builder.store(pack, row(args[0], args[1], k), align=8)
 
     return types.void(target, types.intp, source, types.intp), emit
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from dmpc._types import Index, Mask
 from dmpc.solver.dg import PaperMethod
-from dmpc.solver.newton import Newton
-from dmpc.solver.qp import QP, Certificate
+from dmpc.solver.newton import Newton, prepare
+from dmpc.solver.qp import Certificate
 from dmpc.solver.settings import Settings
 from dmpc.solver.staged.dual import COLD, SHIFTED, WARM
 from dmpc.solver.staged.fast import FastSolver
@@ -15,6 +15,7 @@ from dmpc.solver.staged.flat import Flat
 from dmpc.solver.staged.qp import Aim, StagedQP
 from dmpc.solver.status import Status
 
+_SET_UP_AT_ONCE = 10_000  # variables
 _UNFINISHED = (Status.MAX_ITER, Status.TIME_LIMIT)
 
 
@@ -33,7 +34,7 @@ class StagedSolver:
     def __init__(self, qp: StagedQP, settings: Settings, threads: int) -> None:
         self.settings = settings
         self.fast = FastSolver(qp, settings.tol, threads)
-        self._aim: Aim | None = None
+        self._aim = Aim(np.zeros((qp.owned, 1)), np.zeros((len(qp.lower), 1)))
         self._last: Status | None = None  # of the solve whose multipliers are held
         self._shift = False
         self._patience = math.inf
@@ -51,6 +52,18 @@ class StagedSolver:
     def aim(self, aim: Aim) -> None:
         self._aim = aim
         self.fast.aim(aim)
+
+    def get_ready(self) -> None:
+        """Set up the method that works on the flat problem, so that no step pays for that.
+
+        On a large problem `auto` waits until Newton is needed: its factors may take gigabytes.
+        """
+        method, qp = self.settings.method, self.fast.qp
+        if method == "auto":
+            prepare()
+        size = qp.halo.link.total(qp.owned * qp.steps)
+        if method != "dg-fast" and (method != "auto" or size <= _SET_UP_AT_ONCE):
+            _ = self._method
 
     def advance(self) -> None:
         """The next problem lies one stage later."""
@@ -93,18 +106,14 @@ class StagedSolver:
 
     @cached_property
     def _method(self) -> Newton | PaperMethod:
-        qp = self._flat_now()
+        qp = self._flat.qp(self._aim, self.fast.past)
         if self.settings.method in ("dg", "dg-central"):
             return PaperMethod(qp, central=self.settings.method == "dg-central")
         return Newton(qp)
 
-    def _flat_now(self) -> QP:
-        assert self._aim is not None
-        return self._flat.qp(self._aim, self.fast.past)
-
     def _flat_solve(self, deadline: float, spent: int, warm: bool = False) -> Report:
         fast, flat, limit = self.fast, self._flat, self.settings.max_iter
-        qp = self._flat_now()
+        qp = self._flat.qp(self._aim, self.fast.past)
         start = (flat.variables(fast.z[:, 1:]), flat.rows(fast.multipliers)) if warm else None
         outcome = self._method.solve(
             qp,
@@ -115,12 +124,25 @@ class StagedSolver:
             start=start,
         )
         fast.adopt(flat.staged_variables(outcome.z), flat.staged_rows(outcome.multipliers))
-        proof = outcome.certificate
-        if proof is not None:
-            proof = Certificate(
-                flat.staged_rows(proof.rows), flat.staged_variables(proof.bounds), proof.margin
-            )
+        proof = outcome.certificate and flat.staged_certificate(outcome.certificate)
+        if proof:
+            proof = self._earliest(proof, deadline)
         return Report(outcome.status, spent + outcome.iterations, outcome.method, proof)
+
+    def _earliest(self, proof: Certificate, deadline: float) -> Certificate:
+        """A proof from fewer stages, if there is one: the first conflict is the smallest."""
+        staged = self.fast.qp
+        used = np.flatnonzero(proof.rows.any(axis=0) | proof.bounds.any(axis=0))
+        stages = staged.halo.link.largest(used.max(initial=0) + 1)
+        steps = 1
+        while steps < stages and 2 * steps <= staged.steps:
+            flat = Flat(staged, steps)
+            qp = flat.qp(self._aim, self.fast.past)
+            outcome = Newton(qp).solve(qp, tol=self.settings.tol, deadline=deadline)
+            if outcome.certificate:
+                return flat.staged_certificate(outcome.certificate)
+            steps *= 2
+        return proof
 
 
 def _newton_seconds(qp: StagedQP) -> float:
