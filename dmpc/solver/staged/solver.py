@@ -4,6 +4,8 @@ import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from dmpc._types import Index, Mask
 from dmpc.solver.dg import PaperMethod
 from dmpc.solver.newton import Newton, prepare
