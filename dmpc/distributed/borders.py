@@ -10,6 +10,18 @@ from dmpc.distributed.halo import Halo
 from dmpc.distributed.link import Link
 
 
+def owners(link: Link, own: list[str]) -> dict[str, int]:
+    """The rank of each name that some rank calls its own."""
+    owner: dict[str, int] = {}
+    for rank, names in enumerate(link.gather_json(own)):
+        for name in names:
+            if owner.setdefault(name, rank) != rank:
+                raise ValueError(
+                    f"ranks {owner[name]} and {rank} both describe {name!r}; leave it to one"
+                )
+    return owner
+
+
 @dataclass(frozen=True)
 class Borders:
     """For each neighbouring rank, the own parts that it mirrors and its parts mirrored here."""
@@ -23,11 +35,7 @@ class Borders:
         """Find the owners of the `wanted` names. Only names on a border are sent."""
         requests = link.gather_json(list(wanted))
         asked = dict.fromkeys(name for names in requests for name in names)
-        owner: dict[str, int] = {}
-        for rank, names in enumerate(link.gather_json([name for name in asked if name in own])):
-            for name in names:
-                if owner.setdefault(name, rank) != rank:
-                    raise ValueError(f"ranks {owner[name]} and {rank} both describe {name!r}")
+        owner = owners(link, [name for name in asked if name in own])
         exports: dict[int, list[str]] = {}
         imports: dict[int, list[str]] = {}
         for rank, names in enumerate(requests):

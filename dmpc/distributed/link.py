@@ -1,13 +1,16 @@
 """What a solver may ask of the other processes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dmpc._types import Array
+
+_TIMEOUT = 60.0
 
 
 class CommunicationError(RuntimeError):
@@ -21,10 +24,6 @@ class Traffic(NamedTuple):
     messages: int = 0
     bytes: int = 0
     reductions: int = 0
-
-    def since(self, earlier: "Traffic") -> "Traffic":
-        """The traffic after the reading `earlier`."""
-        return Traffic(*(now - then for now, then in zip(self, earlier, strict=True)))
 
 
 class Link:
@@ -62,6 +61,10 @@ class Link:
         self.exchange({rank: np.ascontiguousarray(a) for rank, a in send.items()}, received)
         return received
 
+    def join(self, values: NDArray[Any], lengths: Sequence[int]) -> NDArray[Any]:
+        """A new array of all ranks' lines, on every rank. `lengths` says how many each has."""
+        return values.copy()
+
     def gather(self, values: NDArray[Any]) -> list[NDArray[Any]]:
         """Every rank's 1-D array, on every rank. For set-up and results, never for iterations."""
         return [values]
@@ -71,15 +74,22 @@ class Link:
         return [value]
 
     @contextmanager
-    def together(self) -> Iterator[None]:
-        """Raise on all ranks if the block raises on any. The block must not communicate."""
+    def together(self, call: str = "another call") -> Iterator[None]:
+        """Raise on all ranks if the block raises on any, or if they are not in the same `call`.
+
+        The block must not communicate.
+        """
         yield
 
 
-def connect(comm: Any, timeout: float = 60.0) -> Link:
-    """The link over an mpi4py communicator, or that of a lone process for `None`."""
+def connect(comm: Any, timeout: object = _TIMEOUT) -> Link:
+    """The link over an mpi4py communicator, or that of a lone process for `None`.
+
+    A bad `timeout` is for the caller to refuse, once there is a link to tell the other ranks.
+    """
     if comm is None:
         return Link()
     from dmpc.distributed.mpi import MPILink
 
-    return MPILink(comm, timeout)
+    usable = isinstance(timeout, Real) and float(timeout) > 0
+    return MPILink(comm, float(timeout) if usable else _TIMEOUT)  # type: ignore[arg-type]

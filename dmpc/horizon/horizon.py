@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from dmpc._types import Array, Index
-from dmpc.distributed.borders import Borders
+from dmpc.distributed.borders import Borders, owners
 from dmpc.distributed.halo import Halo
 from dmpc.distributed.link import Link
 from dmpc.horizon import tables as t
@@ -143,6 +143,8 @@ class Horizon:
             return Halo(link), Halo(link)
         net, sizes, starts = self.net, self.tables.sizes, self._starts
         borders = Borders.discover(link, net._subsystems, list(net._neighbors))
+        crossing = [k for k, p in net._joint.items() if (p.x | p.u).keys() & net._neighbors.keys()]
+        owners(link, crossing)  # a cost that two ranks describe would count twice
 
         def entries(name: str, first: int, last: int) -> Index:
             part = self.number[name]
@@ -173,11 +175,13 @@ class Horizon:
         tables, parts = self.tables, np.arange(len(self.names))
         counts = tables.variable_counts
         owned = counts[: self._own_parts].sum()
-        block = parts.copy()
+        block, blocks = parts.copy(), len(self.net)
         for part in np.flatnonzero(counts[len(self.net) : self._own_parts]) + len(self.net):
             joint = self.net._joint[self.names[part]]
             block[part] = min(self.number[name] for name in (*joint.x, *joint.u))
-        block[self._own_parts :] -= len(self.net._joint)
+            if block[part] >= len(self.net):  # all its members are on other ranks
+                block[part], blocks = blocks, blocks + 1
+        block[self._own_parts :] += blocks - self._own_parts
         starts = np.zeros((8, len(parts)), np.int64)
         starts[[t.U, t.X, t.SLACK]] = 2 * self._starts[: t.SLACK + 1]
         starts[[t.U_BEFORE, t.X_BEFORE]] = starts[[t.U, t.X]] + 1

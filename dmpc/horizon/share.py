@@ -1,6 +1,10 @@
 """One rank's share of a network that every rank holds whole."""
 
+from itertools import count
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from dmpc._types import Array, Index
 from dmpc.distributed.link import Link
@@ -40,10 +44,9 @@ class Share:
         pairs = zip("xuydxy", targets, strict=True)
         return Targets(*(None if value is None else self.own(k, value) for k, value in pairs))
 
-    def whole(self, kind: str, own: Array) -> Array:
-        """A whole signal with a column a step, from every rank's entries."""
-        joined = np.concatenate(self._link.gather(own.ravel()))
-        return joined.reshape(-1, own.shape[1])[self._place[kind]]
+    def whole(self, kind: str, own: NDArray[Any]) -> NDArray[Any]:
+        """A whole vector, from every rank's entries."""
+        return np.concatenate(self._link.gather(own))[self._place[kind]]
 
 
 def _edges(net: Network) -> list[tuple[str, str]]:
@@ -76,13 +79,14 @@ def _assign(net: Network, ranks: int, earlier: dict[str, int]) -> dict[str, int]
 
 
 def _local_network(whole: Network, rank_of: dict[str, int], rank: int) -> Network:
-    """A rank's subsystems, the constraints whose first member it has, and its neighbours."""
+    """A rank's subsystems, the constraints whose earliest member it has, and its neighbours."""
     net = Network(whole.dt)
     net._subsystems = {k: part for k, part in whole._subsystems.items() if rank_of[k] == rank}
     net._incoming = {name: whole._incoming[name] for name in net._subsystems}
-    net._joint = {
-        name: part for name, part in whole._joint.items() if rank_of[(*part.x, *part.u)[0]] == rank
-    }
+    number = dict(zip(rank_of, count()))
+    for name, joint in whole._joint.items():
+        if rank_of[min(joint.x | joint.u, key=number.__getitem__)] == rank:
+            net._joint[name] = joint
     for _, name in _edges(net):
         if name not in net._subsystems:
             part = whole._subsystems[name]

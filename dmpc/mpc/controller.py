@@ -8,7 +8,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from dmpc._types import Array
-from dmpc.distributed.link import Link, connect
+from dmpc.distributed.link import Link, Traffic, connect
 from dmpc.horizon.targets import Targets
 from dmpc.model.network import Network
 from dmpc.mpc.observer import Estimator, Observer
@@ -83,8 +83,9 @@ class MPC:
         offset_free: bool = False,
         threads: int | None = None,
     ) -> None:
-        self._link = connect(comm, positive_number("timeout", timeout))
-        with self._link.together():
+        self._link = connect(comm, timeout)
+        with self._link.together("MPC"):
+            positive_number("timeout", timeout)
             tuning = Observer() if observer is True else None if observer is False else observer
             self._options = Options(
                 horizon,
@@ -146,7 +147,7 @@ class MPC:
         Raises `SolveError` if there is no solved plan to follow.
         """
         started, planner = perf_counter(), self._planner
-        state, previous, targets, estimate = self._read(x, x_ref, u_ref, y_ref, d, u_prev)
+        state, previous, targets, estimate = self._read("step", x, x_ref, u_ref, y_ref, d, u_prev)
         self._plan = plan = planner.plan(state, previous, targets, started)
         planner.solver.advance()
         self._estimate, self._d_prev, self._u_prev = estimate, targets.d, previous
@@ -171,7 +172,7 @@ class MPC:
     ) -> Plan:
         """The plan that `step` would follow, without applying it. Failure is a status here."""
         started = perf_counter()
-        state, previous, targets, _ = self._read(x, x_ref, u_ref, y_ref, d, u_prev)
+        state, previous, targets, _ = self._read("solve", x, x_ref, u_ref, y_ref, d, u_prev)
         self._plan = self._planner.plan(state, previous, targets, started)
         return self._plan
 
@@ -190,7 +191,7 @@ class MPC:
         z holds for each subsystem [u(0), x(1), …, u(N−1), x(N)]. Soft limits and coupled costs
         add slack variables.
         """
-        return self._planner.problem(*self._read(x, x_ref, u_ref, y_ref, d, u_prev)[:3])
+        return self._planner.problem(*self._read("problem", x, x_ref, u_ref, y_ref, d, u_prev)[:3])
 
     def reset(self) -> None:
         """Forget the warm start, the previous input, the last plan and the observer's estimate."""
@@ -206,10 +207,11 @@ class MPC:
         old, new = self._planner.signals, planner.signals
         if estimator and self._estimator and self._estimate is not None:
             self._estimate = estimator.adopt(self._estimator, self._estimate)
+        resting = planner.resting_input()
         if self._u_prev is not None:
-            self._u_prev = new["u"].carry(old["u"], self._u_prev, planner.resting_input())
+            self._u_prev = new["u"].carry(old["u"], self._u_prev, resting)
         if self._held is not None:
-            self._held = new["u"].carry(old["u"], self._held, planner.resting_input())
+            self._held = new["u"].carry(old["u"], self._held, resting)
         if self._d_prev is not None:
             self._d_prev = new["d"].carry(old["d"], self._d_prev, new["d"].operating_point)
         self._planner, self._estimator = planner, estimator
@@ -248,26 +250,30 @@ class MPC:
 
     def _build(self, net: Network, previous: Planner | None) -> tuple[Planner, Estimator | None]:
         options, link = self._options, self._link
-        with link.together():
+        with link.together("update" if previous else "MPC"):
             _check_network(net, options.local)
         options.check_agreement(net, link)
         planner = Planner(net.copy(), options, link, previous)
         if options.observer is None and not options.offset_free:
             return planner, None
-        among = link if options.local else Link()
-        return planner, Estimator(planner.net, options.observer, options.offset_free, among)
+        if options.local:
+            return planner, Estimator(planner.net, options.observer, options.offset_free, link)
+        with link.together():
+            estimator = Estimator(planner.net, options.observer, options.offset_free, Link())
+        return planner, estimator
 
-    def _read(self, *given: Any) -> tuple[Array, Array | None, Targets, Array | None]:
+    def _read(self, call: str, *given: Any) -> tuple[Array, Array | None, Targets, Array | None]:
         """The state, the previous input, the targets and the estimator's memory for a solve."""
         if self._link.size == 1:
             measured, u_prev, targets = self._check(*given)
         else:
-            with self._link.together():
+            self._link.traffic = Traffic()
+            with self._link.together(call + self._planner.solver.progress):
                 measured, u_prev, targets = self._check(*given)
         estimator = self._estimator
         if estimator is None:
             return measured, u_prev, targets, None
-        if self._estimate is None or u_prev is None:
+        if self._estimate is None or self._link.total(u_prev is None) or u_prev is None:
             memory = estimator.start()
         else:
             d = None if self._d_prev is None else self._d_prev[:, 0]
@@ -304,14 +310,14 @@ class MPC:
         left = self._held.shape[1]
         if left == 0:
             raise SolveError(f"{reason}\nThe last good plan has run out.", plan)
-        warnings.warn(
+        u, self._held = self._planner.admissible(self._held[:, 0], u_prev), self._held[:, 1:]
+        warnings.warn(  # last, because a filter on one rank may turn it into an error
             f"{reason}\nHolding to the last good plan, which has {left - 1} more inputs after "
             "this one; when it runs out, step raises SolveError.",
             SolveWarning,
             stacklevel=3,
         )
-        u, self._held = self._held[:, 0], self._held[:, 1:]
-        return self._planner.admissible(u, u_prev)
+        return u
 
 
 def _check_network(net: Network, local: bool) -> None:

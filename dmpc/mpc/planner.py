@@ -53,12 +53,15 @@ class Planner:
         self._targets = AT_REST
         self._rows = horizon.inputs, horizon.states
         if self._share:
-            n_u, n_x = self.signals["u"].size, self.signals["x"].size
-            self._rows = np.arange(n_u), n_u + np.arange(n_x)
+            self._lines = [int(n[0]) for n in link.gather(np.array([horizon.qp.owned]))]
+            first = sum(self._lines[: link.rank])
+            self._rows = (
+                self._share.whole("u", first + horizon.inputs),
+                self._share.whole("x", first + horizon.states),
+            )
 
     def plan(self, x: Array, u_prev: Array | None, targets: Targets, started: float) -> Plan:
         horizon, solver, link, share = self._horizon, self.solver, self._link, self._share
-        traffic = link.traffic
         if share:
             x, u_prev = share.own("x", x), None if u_prev is None else share.own("u", u_prev)
         changed = targets is not self._targets and not _equal(targets, self._targets)
@@ -82,13 +85,12 @@ class Planner:
         if horizon.has_moves or report.status is Status.NUMERICAL:
             signals[horizon.inputs, 1] = horizon.admissible(signals[horizon.inputs, 1], u_prev)
         if share:
-            inputs, states = signals[horizon.inputs], signals[horizon.states]
-            signals = np.vstack([share.whole("u", inputs), share.whole("x", states)])
+            signals = link.join(signals, self._lines)
         plan = Plan(self.net, report, fast.measures, signals, self._rows)
         if report.certificate is not None:
             plan.conflicts = self._conflicts(report.certificate)
         if link.size > 1:
-            plan._count(link.traffic.since(traffic))
+            plan._count(link.traffic)
         plan.solve_time = perf_counter() - started
         return plan
 
@@ -98,7 +100,7 @@ class Planner:
     def resting_input(self) -> Array:
         """The input assumed where no previous one is known."""
         own = self._horizon.resting_input
-        return self._share.whole("u", own[:, None])[:, 0] if self._share else own
+        return self._share.whole("u", own) if self._share else own
 
     @cached_property
     def weighs_outputs(self) -> bool:
@@ -112,7 +114,7 @@ class Planner:
             return self._horizon.admissible(u, u_prev)
         share = self._share
         before = None if u_prev is None else share.own("u", u_prev)
-        return share.whole("u", self._horizon.admissible(share.own("u", u), before)[:, None])[:, 0]
+        return share.whole("u", self._horizon.admissible(share.own("u", u), before))
 
     def problem(self, x: Array, u_prev: Array | None, targets: Targets) -> Problem:
         """The whole problem in the paper's form. It leaves the solver as it is."""

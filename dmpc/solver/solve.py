@@ -58,8 +58,9 @@ def solve(
     array([3., 1.])
     """
     started = time.perf_counter()
-    link = connect(comm, positive_number("timeout", timeout))
-    with link.together():
+    link = connect(comm, timeout)
+    with link.together("solve"):
+        positive_number("timeout", timeout)
         settings = Settings(method, tol, max_iter, time_limit)
         whole = _checked(problem, method)
         start = _start(problem, warm_start)

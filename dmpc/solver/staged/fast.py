@@ -53,9 +53,10 @@ class FastSolver:
         kind = StagedDual if link.size == 1 else RankDual
         self._duals = [kind(**fields, **own) for own in _shares(fields, self._layout, threads)]
         self._dual = dual = self._duals[0]
+        self._run = dual.run_compiled if threads == 1 else self._team
         if isinstance(dual, RankDual):
             dual.join(qp.halo)
-        self._run = dual.run if link.size > 1 else dual.run_compiled if threads == 1 else self._team
+            self._run = np.errstate(over="ignore", invalid="ignore")(dual.run)
         self._start = COLD
         self._rest = 0.0
         self.past: Array = dual.past

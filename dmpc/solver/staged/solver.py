@@ -74,6 +74,13 @@ class StagedSolver:
     def forget(self) -> None:
         self._last = None
 
+    @property
+    def progress(self) -> str:
+        """What the next solve starts from, in words that follow the name of a call."""
+        return (
+            " from a cold start" if self._last is None else f" after a plan that was {self._last}"
+        )
+
     def solve(self, deadline: float) -> Report:
         fast, settings = self.fast, self.settings
         last, self._last = self._last, None
