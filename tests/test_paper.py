@@ -47,7 +47,7 @@ def test_a_count_is_the_first_iterate_within_eps():
     assert np.flatnonzero(np.abs(costs / best.value - 1) <= 1e-2).tolist() == [count]
     capped = compare("uneven", Shape(20, 4, 5), 1e-2, cap=100)
     assert np.isnan(capped.ratio)
-    assert "over 100" in table([capped], 100)
+    assert "over 100" in table([capped])
 
 
 def test_straight_lines_on_the_published_problem():

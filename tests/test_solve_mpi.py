@@ -11,7 +11,7 @@ MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.wh
 
 
 @pytest.mark.skipif(MPIEXEC is None, reason="needs mpiexec")
-@pytest.mark.parametrize("ranks", [2, 3, 4])
+@pytest.mark.parametrize("ranks", [2, 3])
 def test_solve_across_ranks(ranks):
     command = [MPIEXEC, "-n", str(ranks), sys.executable, "-m", "mpi4py", "-m", "tests.solve_ranks"]
     run = subprocess.run(

@@ -34,6 +34,8 @@ class GeneralDual:
         self.lam, self._y = lam, lagrangian.prices(lam)
         self.z = lagrangian.minimise(self._y)
         self._s, self._p = np.zeros(len(lam)), np.zeros(len(lam))
+        # Of a user's cost only the least curvature is known, so the line search measures it.
+        self._secant = self._link.largest(len(lagrangian.form.custom)) > 0
         self._moves, self._taken, self._unseen = 0, 0.0, True
 
     def gradient(self, step: float) -> tuple[float, float, float]:
@@ -81,7 +83,7 @@ class GeneralDual:
         self.z = minimise(self._y)
         sums = [float(self._v @ (before - self.z)), minimise.curvature(self._v)]
         fall, curvature = self._link.reduce(sums)[0].tolist()
-        return fall, curvature
+        return fall, fall / step if self._secant and step else curvature
 
     def recentre(self) -> float:
         return 0.0

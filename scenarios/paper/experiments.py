@@ -9,6 +9,7 @@ from scenarios.paper.measure import Trace, certified_optimum, iterations, trace
 from scenarios.paper.problems import random_problem
 
 METHODS = ("dg", "dg-central", "dg-fast")
+CAP = 1_000_000
 
 
 class Shape(NamedTuple):
@@ -34,6 +35,7 @@ class Comparison(NamedTuple):
     graph: str
     shape: Shape
     eps: float
+    cap: int
     counts: dict[str, float]
     L_d: float
     max_W: float
@@ -64,7 +66,7 @@ def compare(
     eps: float,
     *,
     problems: int = 1,
-    cap: int = 1_000_000,
+    cap: int = CAP,
     progress: Callable[[], object] = lambda: None,
 ) -> Comparison:
     """A column of Table 1, or a point of Figure 1b, from the seeds 0 to `problems` − 1."""
@@ -78,19 +80,20 @@ def compare(
             progress()
         rows.append(row)
     L_d, max_W, min_W, *counts = np.mean(rows, axis=0).tolist()
-    return Comparison(graph, shape, eps, dict(zip(METHODS, counts, strict=True)), L_d, max_W, min_W)
+    by_method = dict(zip(METHODS, counts, strict=True))
+    return Comparison(graph, shape, eps, cap, by_method, L_d, max_W, min_W)
 
 
-def table(columns: list[Comparison], cap: int) -> str:
+def table(columns: list[Comparison]) -> str:
     """Table 1 in Markdown."""
 
-    def count(value: float) -> str:
+    def count(value: float, cap: int) -> str:
         return f"{value:,.0f}" if value < np.inf else f"over {cap:,}"
 
     rows = {"(M, n_i, ω)": [str(tuple(column.shape)) for column in columns]}
     rows["---"] = ["---:"] * len(columns)
     for name, method in zip(("k_DG", "k_CG", "k of dg-fast"), METHODS, strict=True):
-        rows[name] = [count(column.counts[method]) for column in columns]
+        rows[name] = [count(column.counts[method], column.cap) for column in columns]
     for name, field in (("L_d", "L_d"), ("max W", "max_W"), ("min W", "min_W")):
         rows[name] = [f"{getattr(column, field):,.0f}" for column in columns]
     return "\n".join(

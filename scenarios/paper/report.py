@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from scenarios.paper.experiments import METHODS, Comparison, Shape, compare, convergence, table
+from scenarios.paper.experiments import CAP, METHODS, Comparison, Shape, compare, convergence, table
 
 # On regular graphs an iteration costs up to ten times as much, so those runs stop sooner.
 EPS = {"uneven": 1e-2, "regular": 1e-1}
@@ -30,7 +30,7 @@ FULL = Scale(
 )
 
 
-def main(full: bool, out: Path, *, problems: int = 1, cap: int = 1_000_000) -> None:
+def main(full: bool, out: Path | str, *, problems: int = 1, cap: int = CAP) -> None:
     """Write Figures 1a, 1b and 2 and Table 1 to `out`, and print the table.
 
     `full` takes the published sizes. Counts are means over `problems` seeds, where the paper has
@@ -66,7 +66,7 @@ def main(full: bool, out: Path, *, problems: int = 1, cap: int = 1_000_000) -> N
         seeds = "one seeded problem" if problems == 1 else f"mean of {problems} seeded problems"
         text = "\n".join(
             f"Table 1, {graph} graphs, ε = {eps:g}, {seeds}\n\n"
-            f"{table(measured(graph, scale.columns), cap)}\n"
+            f"{table(measured(graph, scale.columns))}\n"
             for graph, eps in EPS.items()
         )
     (out / "table-1.md").write_text(text, encoding="utf-8")
