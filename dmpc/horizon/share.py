@@ -1,6 +1,6 @@
 """One rank's share of a network that every rank holds whole."""
 
-from itertools import count
+from itertools import chain, count
 from typing import Any
 
 import numpy as np
@@ -87,7 +87,7 @@ def _local_network(whole: Network, rank_of: dict[str, int], rank: int) -> Networ
     for name, joint in whole._joint.items():
         if rank_of[min(joint.x | joint.u, key=number.__getitem__)] == rank:
             net._joint[name] = joint
-    for _, name in _edges(net):
+    for name in chain.from_iterable(_edges(net)):
         if name not in net._subsystems:
             part = whole._subsystems[name]
             net._neighbors[name] = Neighbor(part.n_x, part.n_u, part.n_d)
