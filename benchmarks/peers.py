@@ -79,7 +79,6 @@ class Ours:
 
     def __init__(self, net, horizon, tolerance, **options):
         self.mpc = dmpc.MPC(net, horizon, **options)
-        self.threads = self.mpc._planner.solver.fast.threads
         self.rated = self.mpc._planner._horizon.has_moves
 
     def step(self, x, u_prev):
@@ -246,6 +245,7 @@ class DoMPC:
         )
         model.set_rhs("x", A @ x + B @ u)
         model.setup()
+        warnings.filterwarnings("ignore", module="casadi", category=FutureWarning)
         self.mpc = mpc = do_mpc.controller.MPC(model)
         mpc.settings.n_horizon, mpc.settings.t_step = horizon, net.dt
         mpc.settings.use_terminal_bounds = True

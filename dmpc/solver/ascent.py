@@ -87,7 +87,7 @@ def ascend(dual: Dual, memory: Array, until: int) -> int:
         memory[COUNT] += 1
 
         beta = max(0.0, (energy - overlap) / memory[_ENERGY]) if memory[_ENERGY] > 0 else 0.0
-        reach = max(memory[_REACH], 1.0)
+        reach = max(1.5 * memory[_REACH], 1.0)
         slope, curvature, longest = dual.turn(beta, reach)
         if slope <= 0.01 * energy:
             slope, curvature, longest = dual.turn(0.0, reach)

@@ -23,7 +23,7 @@ from dmpc.solver.status import Status
 
 _DAMPING = {True: 1e-5, False: 1e-3}  # by whether the metric is exact
 _INPUT_ROW_CAUTION = 10.0
-_SLOTS_A_THREAD = 40_000  # with fewer, starting a thread costs more than it saves
+_SLOTS_A_THREAD = 7_000  # with fewer, waking a thread costs more than it saves
 
 
 class FastSolver:
@@ -53,7 +53,7 @@ class FastSolver:
         kind = StagedDual if link.size == 1 else RankDual
         self._duals = [kind(**fields, **own) for own in _shares(fields, self._layout, threads)]
         self._dual = dual = self._duals[0]
-        self._run = dual.run_compiled if threads == 1 else self._team
+        self._run = dual.run_compiled if threads == 1 else team.Team(self._duals).run
         if isinstance(dual, RankDual):
             dual.join(qp.halo)
             self._run = np.errstate(over="ignore", invalid="ignore")(dual.run)
@@ -168,9 +168,6 @@ class FastSolver:
         if code == ascent.BROKEN and start > COLD:  # a far-off warm start leaves rounding errors
             code = self._run(COLD, until)
         return code
-
-    def _team(self, start: int, until: int) -> int:
-        return team.together(self._duals, lambda dual: dual.run_compiled(start, until))
 
     def _stages(self, flat: Array) -> Array:
         return flat.reshape(-1, self._dual.stride)[:, 1 : self.qp.steps + 1]

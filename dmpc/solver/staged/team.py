@@ -1,10 +1,14 @@
 """Threads that run one loop on their own shares, and meet at a spinning barrier."""
 
 import ctypes
+import math
+import os
 import sys
 import threading
-from collections.abc import Callable, Sequence
+import weakref
+from collections.abc import Sequence
 from functools import cache
+from queue import SimpleQueue
 from typing import TYPE_CHECKING, Any
 
 from llvmlite import ir
@@ -17,10 +21,11 @@ from dmpc.solver.staged.simd import advance
 if TYPE_CHECKING:
     from dmpc.solver.staged.dual import StagedDual
 
+Job = tuple[int, int] | None  # the arguments of `run`, or the end
+
 SUMS, TALLY = 3, 8  # a thread's tally: three sums, then five maxima
 SEAT = 32  # floats of shared memory a thread: two tallies used in turn, and its arrival count
 _ARRIVALS = 2 * TALLY
-_GONE = float("inf")  # the arrival count of a thread that has left
 _SPINS = 300  # polls before a waiting thread offers its core to others
 
 
@@ -61,7 +66,7 @@ def meet(dual: "StagedDual", combine: bool) -> None:
     """Wait for the other threads and, if asked, combine all tallies into each thread's own."""
     tally, mine = dual.tally, advance(dual.seats, dual.thread * SEAT)
     arrivals = mine[_ARRIVALS] + 1
-    turn = int(arrivals) % 2 * TALLY
+    turn = TALLY if arrivals % 2 == 1 else 0
     for k in range(TALLY):
         mine[turn + k] = tally[k]
     _publish(advance(mine, _ARRIVALS), arrivals)
@@ -79,25 +84,52 @@ def meet(dual: "StagedDual", combine: bool) -> None:
                 tally[k] = tally[k] + value if k < SUMS else max(tally[k], value)
 
 
-def together(duals: Sequence["StagedDual"], work: Callable[["StagedDual"], int]) -> int:
-    """Run `work` on every share, the first in this thread, and return the first's result.
+class Team:
+    """Runs the loop on every share: the first in the caller's thread, the others in helpers.
 
-    Threads last for one call, so an idle controller holds none and survives a fork.
+    Helpers sleep between solves, end with the team, and are started again after a fork.
     """
-    seats = duals[0].seats.reshape(-1, SEAT)
-    seats[:, _ARRIVALS] = 0
-    helpers = [threading.Thread(target=work, args=(dual,), daemon=True) for dual in duals[1:]]
-    try:
-        for helper in helpers:
-            helper.start()
-        return work(duals[0])
-    except BaseException:  # such as Ctrl-C before this thread joined in: nobody may wait for it
-        seats[0, :_ARRIVALS] = float("nan")
-        for seat, thread in zip(seats, [None, *helpers], strict=True):
-            if thread is None or thread.ident is None:
-                seat[_ARRIVALS] = _GONE
-        raise
-    finally:
-        for helper in helpers:
-            if helper.ident is not None:
-                helper.join()
+
+    def __init__(self, duals: Sequence["StagedDual"]) -> None:
+        self._duals = duals
+        self._seats = duals[0].seats.reshape(-1, SEAT)
+        self._helpers: list[tuple[threading.Thread, SimpleQueue[Job]]] = []
+        self._process: int | None = None
+        weakref.finalize(self, _dismiss, self._helpers)
+
+    def run(self, start: int, until: int) -> int:
+        try:
+            if self._process != os.getpid():
+                self._hire()
+            for _, jobs in self._helpers:
+                jobs.put((start, until))
+            return self._duals[0].run_compiled(start, until)
+        except BaseException:  # such as Ctrl-C before this thread joined in: nobody may wait for it
+            self._process = None
+            self._seats[:, :_ARRIVALS], self._seats[:, _ARRIVALS] = math.nan, math.inf
+            raise
+
+    def _hire(self) -> None:
+        _dismiss(self._helpers)
+        for thread, _ in self._helpers:
+            while thread.is_alive():
+                self._seats[:, _ARRIVALS] = math.inf
+                thread.join(0.001)
+        self._helpers.clear()
+        self._seats[:] = 0
+        for dual in self._duals[1:]:
+            jobs: SimpleQueue[Job] = SimpleQueue()
+            thread = threading.Thread(target=_serve, args=(dual, jobs), name="dmpc", daemon=True)
+            self._helpers.append((thread, jobs))
+            thread.start()
+        self._process = os.getpid()
+
+
+def _serve(dual: "StagedDual", jobs: SimpleQueue[Job]) -> None:
+    while job := jobs.get():
+        dual.run_compiled(*job)
+
+
+def _dismiss(helpers: list[tuple[threading.Thread, SimpleQueue[Job]]]) -> None:
+    for _, jobs in helpers:
+        jobs.put(None)

@@ -1,0 +1,79 @@
+"""Whether the kernels use vector instructions, and how near they come to the memory's speed."""
+
+import os
+import re
+import tempfile
+import threading
+from collections import Counter
+from time import perf_counter
+
+import numba
+import numpy as np
+
+import dmpc
+import plants
+from benchmarks.report import apart, machine, table
+from dmpc.solver.staged.dual import StagedDual
+
+PASSES = ("equality_gradient", "inequality_gradient", "turn_rows", "lift", "move_variables")
+
+
+def instructions():
+    """Floating-point arithmetic in each pass's machine code. Cached code cannot be inspected."""
+    dmpc.MPC(plants.mass_chain(2), 2, method="dg-fast")
+    rows = []
+    for name in PASSES:
+        code = getattr(StagedDual, name)._compiled._library.get_asm_str()
+        found = Counter(re.findall(r"\bv?(?:add|sub|mul|div|min|max|fn?m[a-z]+\d+)([ps])d\b", code))
+        widest = next((k for k in ("zmm", "ymm", "xmm") if k in code), "not x86")
+        rows.append((name, found["p"], found["s"], widest))
+    return rows
+
+
+@numba.njit(nogil=True)
+def _scale_and_add(a, b):
+    for k in range(len(a)):
+        a[k] += 0.5 * b[k]
+
+
+def bandwidth(threads, size=40_000_000):
+    """Bytes a second of a += ½ b, which reads two arrays and writes one."""
+    pairs = [(np.ones(size), np.ones(size)) for _ in range(threads)]
+    best = np.inf
+    for _ in range(5):
+        team = [threading.Thread(target=_scale_and_add, args=pair) for pair in pairs]
+        started = perf_counter()
+        for thread in team:
+            thread.start()
+        for thread in team:
+            thread.join()
+        best = min(best, perf_counter() - started)
+    return 3 * 8 * size * threads / best
+
+
+def traffic(net, threads):
+    """Bytes a second that an iteration must move, counting each read and write of an array once."""
+    mpc, x = dmpc.MPC(net, 20, threads=threads), plants.start(net)
+    mpc.solve(x)
+    mpc.reset()
+    plan, dual = mpc.solve(x), mpc._planner.solver.fast._dual
+    by_row = 6 + 3 + 1  # the gradient reads p, λ, offset and s and writes λ and s; turn; lift
+    by_variable = 1 + 2 + 5  # the gradient reads z; lift; move
+    matrices = 2 * (dual.row_value.nbytes + dual.row_shift.nbytes) + dual.factors.nbytes
+    moved = by_row * dual.lam.nbytes + by_variable * dual.z.nbytes + matrices
+    return moved * plan.iterations / plan.solve_time
+
+
+def main():
+    print(machine())
+    with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
+        table(["Pass", "Packed", "Scalar", "Widest register"], apart(instructions))
+    net, rows = plants.mass_grid(100_000), []
+    for threads in (1, 2):
+        ours, limit = traffic(net, threads), bandwidth(threads)
+        rows.append((threads, f"{ours / 1e9:.1f}", f"{limit / 1e9:.1f}", f"{ours / limit:.0%}"))
+    table(["Threads", "Iteration, 100,000 masses, GB/s", "a += ½ b, GB/s", "Share"], rows)
+
+
+if __name__ == "__main__":
+    main()

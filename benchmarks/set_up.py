@@ -1,0 +1,57 @@
+"""The first compilation, the start of a new process, and plugging a subsystem in."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from time import perf_counter
+
+import numpy as np
+
+import dmpc
+import plants
+from benchmarks.report import figure, machine, table
+
+FIRST_INPUT = """
+import dmpc, plants
+net = plants.mass_chain(4)
+dmpc.MPC(net, 20).step(plants.start(net))
+"""
+
+
+def timed(function, *arguments, **options):
+    started = perf_counter()
+    function(*arguments, **options)
+    return perf_counter() - started
+
+
+def first_inputs():
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        command = [sys.executable, "-c", FIRST_INPUT]
+        cold, *warm = (timed(subprocess.run, command, env=environment, check=True) for _ in range(6))
+    yield "First input of a new process, empty cache", f"{cold:.1f} s"
+    yield "First input of a new process, warm cache", f"{np.median(warm):.2f} s"
+
+
+def plug_and_play(size=1000):
+    net, times = plants.mass_chain(size), []
+    x, longer, last = plants.start(net), net.copy(), net.names[-1]
+    longer.add("new", **net[last])
+    for source, target in ((last, "new"), ("new", last)):
+        longer.couple(source=source, target=target, A=[[0.03, 0], [0.24, 0]])
+    for _ in range(21):
+        mpc = dmpc.MPC(net, 20)
+        mpc.step(x)
+        plug, build = timed(mpc.update, longer), timed(dmpc.MPC, longer, 20)
+        times.append((plug, build, timed(plants.mass_chain, size + 1)))
+    plug, build, describe = 1e3 * np.median(times, axis=0)
+    yield f"Plugging one mass into a chain of {size:,}", f"{figure(plug)} ms"
+    yield "Building that controller again", f"{figure(build)} ms ({build / plug:.1f}×)"
+    whole = build + describe
+    yield "Describing the network again too", f"{figure(whole)} ms ({whole / plug:.1f}×)"
+
+
+if __name__ == "__main__":
+    print(machine())
+    table(["What", "Time"], [*first_inputs(), *plug_and_play()])
