@@ -1,22 +1,18 @@
 """`dg-fast` on a staged problem: its memory, its threads and its warm start."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from dmpc._memory import TooLarge, check_memory
 from dmpc._types import Array, Index, Mask
 from dmpc.solver import ascent
 from dmpc.solver.auto import race
+from dmpc.solver.staged import arrays, metric, team
 from dmpc.solver.staged import dual as duals
-from dmpc.solver.staged import metric, rows, team
-from dmpc.solver.staged.bundle import aligned
 from dmpc.solver.staged.dual import COLD, RESUME, RankDual, StagedDual
-from dmpc.solver.staged.layout import LARGEST_BLOCK, Layout, runs, stride_of
+from dmpc.solver.staged.layout import Layout
 from dmpc.solver.staged.qp import LAST, STATE, Aim, StagedQP
-from dmpc.solver.staged.simd import WIDTH
 from dmpc.solver.staged.variables import PINNED_CAUTION
 from dmpc.solver.staged.weights import Weights
 from dmpc.solver.status import Status
@@ -34,10 +30,10 @@ class FastSolver:
         self.qp = qp
         self._exact = exact = link.size == 1 and _is_small(qp)
         with link.together():
-            _check_size(qp)
+            arrays.check_size(qp)
         self._weights = Weights.of(qp, _DAMPING[exact])
         self._layout = Layout.of(qp, self._weights.folded, exact)
-        fields = _variable_fields(qp, self._weights)
+        fields = arrays.variable_fields(qp, self._weights)
         squares = sparse.csr_array((qp.G.data**2, qp.G.indices, qp.G.indptr), qp.G.shape)
         early, last = (squares @ np.repeat(fields[key], 2) for key in ("give", "last_give"))
         self._diagonal = np.where(qp.window == LAST, last, early) + qp.compliance
@@ -47,11 +43,13 @@ class FastSolver:
         # A residual costs little in a damped variable, and so looks smaller than it is.
         least = _DAMPING[exact] ** -0.5 if fields["damped"] else 1.0
         fields["limits"] = np.array([tol, caution[qp.lower == qp.upper].max(initial=least)])
-        fields |= _row_fields(qp, self._layout, np.maximum(self._diagonal, 1e-100), caution)
+        fields |= arrays.row_fields(qp, self._layout, np.maximum(self._diagonal, 1e-100), caution)
         slots = len(fields["z"])
         threads = max(1, min(threads, slots // _SLOTS_A_THREAD)) if link.size == 1 else 1
         kind = StagedDual if link.size == 1 else RankDual
-        self._duals = [kind(**fields, **own) for own in _shares(fields, self._layout, threads)]
+        self._duals = [
+            kind(**fields, **own) for own in arrays.shares(fields, self._layout, threads)
+        ]
         self._dual = dual = self._duals[0]
         self._run = dual.run_compiled if threads == 1 else team.Team(self._duals).run
         if isinstance(dual, RankDual):
@@ -185,116 +183,3 @@ def _is_small(qp: StagedQP) -> bool:
         return False
     awkward = qp.G.nnz > rows**2 / 3 or not qp.weight.all() or not qp.structural[tight].all()
     return bool(rows <= 12 or awkward)
-
-
-def _check_size(qp: StagedQP) -> None:
-    signals = max(len(qp.variable_block), len(qp.lower))
-    block = np.minimum(np.bincount(qp.row_block[qp.lower == qp.upper]), LARGEST_BLOCK)
-    a_stage = 8 * 6 * (len(qp.variable_block) + len(qp.lower)) + 6 * int((block**2).sum())
-    needed = a_stage * stride_of(qp.steps)
-    what = f"a horizon of {qp.steps:,} steps makes {qp.owned * qp.steps:,} variables"
-    check_memory(what, needed)
-    if (signals + WIDTH * int(np.unique(block).sum())) * stride_of(qp.steps) >= 2**31:
-        raise TooLarge(f"{what}; a process takes at most 2³¹. Spread the network over more ranks.")
-
-
-def _variable_fields(qp: StagedQP, weights: Weights) -> dict[str, Any]:
-    stride, count = stride_of(qp.steps), len(weights.early)
-    slot = np.arange(stride)
-    windows = aligned(3 * stride)
-    windows[:] = np.concatenate([slot <= qp.steps, slot < qp.steps, slot == qp.steps])
-    windows[::stride] = 0
-    early, last = weights.early + weights.early_damping, weights.last + weights.last_damping
-    role = np.zeros(count, np.int64)
-    role[: qp.owned] = qp.role
-    qp.halo.share(role)  # type: ignore[arg-type]
-    damped = weights.early_damping.any() or weights.last_damping.any()
-    return {
-        "steps": qp.steps,
-        "stride": stride,
-        "owned": qp.owned,
-        "variables": count,
-        "damped": int(qp.halo.link.total(damped) > 0),
-        "windows": windows,
-        "weight": weights.early,
-        "last_weight": weights.last,
-        "damping": weights.early_damping,
-        "last_damping": weights.last_damping,
-        "give": 1 / early,
-        "last_give": 1 / last,
-        "unit": np.sqrt(early),
-        "price": qp.price,
-        "lb": qp.lb,
-        "ub": qp.ub,
-        "role": role,
-        "past": np.zeros(qp.owned),
-        "dense_row": np.zeros(2 * count),
-    } | {name: aligned(count * stride) for name in ("z", "pull", "pull_rate", "centre", "anchor")}
-
-
-def _row_fields(qp: StagedQP, layout: Layout, diagonal: Array, caution: Array) -> dict[str, Any]:
-    stride, G = stride_of(qp.steps), qp.G
-
-    def placed(values: Any) -> Any:
-        spread = np.zeros(layout.size, values.dtype)
-        spread[layout.slots] = values[layout.rows]
-        return spread
-
-    lengths = np.diff(G.indptr).astype(np.int64)
-    entries = runs(G.indptr[layout.rows], lengths[layout.rows])
-    start = np.concatenate([[0], placed(lengths).cumsum()]).astype(np.int32)
-    column, value = G.indices[entries].astype(np.int32), G.data[entries]
-    by_column = sparse.csr_array((value, column, start), (layout.size, G.shape[1])).tocsc()
-    lag = np.repeat(np.arange(G.shape[1], dtype=np.int32) & 1, np.diff(by_column.indptr))
-    return {
-        "row_metric": placed(diagonal),
-        "row_caution": placed(caution),
-        "lower": placed(qp.lower),
-        "upper": placed(qp.upper),
-        "compliance": placed(qp.compliance),
-        "window": placed(qp.window),
-        "busy": np.zeros(layout.size, np.int64),
-        "row_start": start,
-        "row_column": column,
-        "row_shift": (column >> 1) * stride - (column & 1),
-        "row_value": value,
-        "column_start": by_column.indptr[::2],
-        "column_shift": by_column.indices * stride + lag,
-        "column_value": by_column.data,
-        "tiles": layout.tiles,
-        "factors": aligned(int(layout.tiles[-1, metric.FACTOR]), np.float32),
-    } | {name: aligned(layout.size * stride) for name in ("lam", "s", "p", "slope", "offset")}
-
-
-def _shares(fields: dict[str, Any], layout: Layout, threads: int) -> list[dict[str, Any]]:
-    """Each thread's ranges, of about equal work, and its own memory."""
-    tiles = layout.tiles
-    widest = int((tiles[:, metric.ROWS] + tiles[:, metric.ENDS]).max())
-    space = max(metric.factor_space(widest), rows.gradient_space(widest, fields["stride"]))
-    fraction = np.arange(threads + 1) / threads
-    tile_work = tiles[:, metric.FACTOR] + 2 * fields["stride"] * tiles[:, metric.FIRST_ROW]
-    tile = np.searchsorted(tile_work, fraction * tile_work[-1])
-    cuts = {
-        "variable": (fraction * fields["owned"]).astype(int).tolist(),
-        "tile": tile.tolist(),
-        "equality": tiles[tile, metric.FIRST_ROW].tolist(),
-        "inequality": np.interp(fraction, (0, 1), (layout.equalities, layout.size))
-        .astype(int)
-        .tolist(),
-    }
-    seats = aligned(threads * team.SEAT)
-    return [
-        {
-            "thread": k,
-            "threads": threads,
-            "yield_address": team.yield_address(),
-            "seats": seats,
-            "scratch": aligned(space),
-            "tally": aligned(team.TALLY),
-            "kept": aligned(WIDTH),
-            "memory": aligned(len(ascent.fresh_memory())),
-        }
-        | {f"first_{name}": cut[k] for name, cut in cuts.items()}
-        | {f"stop_{name}": cut[k + 1] for name, cut in cuts.items()}
-        for k in range(threads)
-    ]
