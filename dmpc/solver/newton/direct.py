@@ -16,7 +16,7 @@ _VECTOR_GAIN = 20  # multiplications in tiles that take as long as one in a gene
 
 
 class Effort(NamedTuple):
-    """When an iterative solve may end: at the deadline, or once ‖weights · residual‖ is so small."""
+    """An iterative solve may end at the deadline, or once ‖weights · residual‖ ≤ tolerance."""
 
     deadline: float
     weights: Array | float = 1.0

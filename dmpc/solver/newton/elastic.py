@@ -11,7 +11,7 @@ import numpy as np
 
 from dmpc._types import Array, Mask
 from dmpc.solver.newton.budget import Budget
-from dmpc.solver.newton.form import Vectors, add_up, peak
+from dmpc.solver.newton.form import Vectors, add_up, inner, peak
 from dmpc.solver.newton.merging import LEEWAY
 from dmpc.solver.newton.path import Path, Point, Program, Sizes
 from dmpc.solver.newton.proofs import Conflict, prove_conflict
@@ -67,7 +67,7 @@ def diagnose(
             return found
         if found.t < math.inf or best is None:
             break
-        blame = add_up(program.sides.index, best.after.lam, len(v)) * widths
+        blame = add_up(program.sides.entry, best.after.lam, len(v)) * widths
         dropped |= blame > 0.1 * link.largest(peak(blame))
     return Diagnosis(None, math.inf, widths, v)
 
@@ -120,7 +120,7 @@ def _start(program: Program, v: Array, size: float) -> tuple[Point, Sizes]:
     slack = program.sides.limit - program.sides.at(v)
     t = 1 + 2 * link.largest(peak(np.minimum(slack, 0) / np.where(widths > 0, widths, np.inf)))
     s = np.where(widths > 0, slack + t * widths, np.maximum(slack, size))
-    lam = (1 + t) / (link.total(widths @ (1 / s)) or 1.0) / s
+    lam = (1 + t) / (inner(link, widths, 1 / s) or 1.0) / s
     y = program.sides.add_up(lam, len(v))[program.system.matrices.n :]
     return Point(v, y, s, lam, t), Sizes(size, link.largest(peak(lam)) or 1.0)
 
@@ -135,7 +135,7 @@ def _conflict(program: Program, widths: Array, step: _Step, thorough: bool) -> C
     before, after, error = step
     # Near the optimum a binding limit keeps its multiplier, and any other keeps its slack.
     binding = after.lam / before.lam > after.s / before.s
-    active = program.fixed | (add_up(program.sides.index, binding, len(widths)) > 0)
+    active = program.fixed | (add_up(program.sides.entry, binding, len(widths)) > 0)
 
     def attempt(y: Array, absorbing: Mask) -> tuple[float, Conflict | None]:
         proof = prove_conflict(system, program.vectors, y, absorbing)

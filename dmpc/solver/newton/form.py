@@ -7,6 +7,7 @@ from scipy import sparse
 
 from dmpc._types import Array, Index, Mask
 from dmpc.distributed.halo import Halo
+from dmpc.distributed.link import Link
 from dmpc.solver.newton.kernels import Places, multiply
 
 
@@ -20,9 +21,9 @@ class Vectors(NamedTuple):
 
 
 class Sides(NamedTuple):
-    """The finite limits, one side at a time: sign · v[index] ≤ limit."""
+    """The finite limits, one side at a time: sign · v[entry] ≤ limit."""
 
-    index: Places
+    entry: Places
     sign: Array
     limit: Array
 
@@ -37,12 +38,12 @@ class Sides(NamedTuple):
         )
 
     def at(self, v: Array) -> Array:
-        """sign · v[index]."""
-        return self.sign * v[self.index]
+        """sign · v[entry]."""
+        return self.sign * v[self.entry]
 
     def add_up(self, values: Array, size: int) -> Array:
         """The transpose of `at`."""
-        return add_up(self.index, self.sign * values, size)
+        return add_up(self.entry, self.sign * values, size)
 
 
 class Product:
@@ -108,6 +109,16 @@ class Matrices:
 def peak(values: Array) -> float:
     """The largest magnitude, or 0 if there is none."""
     return float(np.abs(values).max()) if len(values) else 0.0
+
+
+def inner(link: Link, a: Array, b: Array) -> float:
+    """aᵀb over all ranks."""
+    return link.total(float(a @ b))
+
+
+def anywhere(link: Link, *masks: Mask) -> bool:
+    """Whether any entry of any mask is set, on any rank."""
+    return link.largest(any(mask.any() for mask in masks)) > 0
 
 
 def entry_rows(matrix: sparse.csr_array) -> Index:

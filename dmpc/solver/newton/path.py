@@ -16,7 +16,7 @@ import numpy as np
 
 from dmpc._types import Array
 from dmpc.solver.newton import kernels
-from dmpc.solver.newton.form import Sides, Vectors
+from dmpc.solver.newton.form import Sides, Vectors, inner, peak
 from dmpc.solver.newton.system import RIGID, System
 
 _CORRECTORS = 2
@@ -62,12 +62,16 @@ class Program:
         if widths is not None:
             self.fixed &= widths == 0
         self.sides = Sides.of(vectors.lower, vectors.upper, ~self.fixed)
-        self.widths = None if widths is None else widths[self.sides.index]
-        self.count = max(system.matrices.link.total(len(self.sides.index)), 1)
+        self.widths = None if widths is None else widths[self.sides.entry]
+        self.count = max(system.matrices.link.total(len(self.sides.entry)), 1)
 
 
 class Path:
-    """The iterate with its residuals and the global measures of them."""
+    """The iterate with its residuals, and measures of them on which all ranks agree.
+
+    `gap` is sᵀλ, and `doubt` all that the residuals could add to it. `turnover` is the objective
+    with every term counted as positive.
+    """
 
     def __init__(self, program: Program, point: Point, sizes: Sizes, caution: float = 1.0) -> None:
         self.program, self.first_sizes, self._caution = program, sizes, caution
@@ -90,7 +94,7 @@ class Path:
         self.prediction, falls = self._direction(-products)
         _, _, ds, dlam, _ = self.prediction
         primal, dual = self._reach(falls, 1.0)
-        predicted = self._link.total((s + primal * ds) @ (lam + dual * dlam))
+        predicted = inner(self._link, s + primal * ds, lam + dual * dlam)
         share = min(predicted / gap, 1.0) if gap > 0 else 0.0
         target = max(share**3, 1e-6) * gap / self.program.count
         # The second-order term is that of a full step, and misleads where the step is short.
@@ -131,22 +135,18 @@ class Path:
         row_doubt, y_peak, row_peak = kernels.weigh(y, self.row)
         side_doubt, _, side_peak = kernels.weigh(lam, self.side)
         dual_doubt, v_peak, dual_peak = kernels.weigh(v, self.dual)
-        quadratic = (z @ slope + y @ stretch) / 2
+        quadratic, doubt = (z @ slope + y @ stretch) / 2, row_doubt + side_doubt + dual_doubt
+        objective = quadratic + q @ z + program.vectors.constant
         sums, peaks = self._link.reduce(
-            [
-                s @ lam,
-                row_doubt + side_doubt + dual_doubt,
-                quadratic + q @ z + program.vectors.constant,
-                quadratic + np.abs(q) @ np.abs(z),
-            ],
-            [v_peak, max(y_peak, np.abs(force).max(initial=0)), row_peak, side_peak, dual_peak],
+            np.array([s @ lam, doubt, objective, quadratic + np.abs(q) @ np.abs(z)]),
+            [v_peak, max(y_peak, peak(force)), row_peak, side_peak, dual_peak],
         )
         self.gap, self.doubt, self.objective, self.turnover = sums
         primal, dual, self.row_error, side_error, self.dual_error = peaks
         self.primal_error = max(self.row_error, side_error)
-        self.sizes = Sizes(
-            max(primal, 1e-3 * self.first_sizes.primal), max(dual, 1e-3 * self.first_sizes.dual)
-        )
+        least = Sizes(1e-3 * self.first_sizes.primal, 1e-3 * self.first_sizes.dual)
+        self.sizes = Sizes(max(primal, least.primal), max(dual, least.dual))
+        self.shrunk = primal < least.primal or dual < least.dual
         self.finite = math.isfinite(sums.sum() + peaks.sum())
 
     def _factor(self) -> None:
@@ -167,7 +167,7 @@ class Path:
             column[n:] *= self._give
             self._yield = column[n:]  # how far w follows t
             left = program.widths - program.sides.at(np.append(np.zeros(n), self._yield))
-            corner = 1 + self._link.total(ratio @ left**2)
+            corner = 1 + inner(self._link, ratio, left**2)
             self._system.add_border(-column, corner, 1 / math.sqrt(primal * dual))
 
     def _direction(self, change: Array) -> tuple[Point, Array]:
@@ -183,7 +183,7 @@ class Path:
         right[n:] = self._give * force - self.row
         if widths is not None:
             pull = widths @ (lam + (change + lam * self.side) / s) + self._yield @ force
-            right = np.append(right, self._link.total(pull) - 1 - t)
+            right = np.append(right, self._link.total(float(pull)) - 1 - t)
 
         step = self._system.solve(right, self._tolerance)
         dv, dy = step[: len(self._free)], step[n : len(self._free)].copy()

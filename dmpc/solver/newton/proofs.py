@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmpc._types import Array, Mask
-from dmpc.solver.newton.form import Vectors, peak
+from dmpc.solver.newton.form import Vectors, anywhere, peak
 from dmpc.solver.newton.system import RIGID, System
 
 _CANCELLATION = 1e-11  # a sum counts as zero at this share of its terms
@@ -39,7 +39,7 @@ def prove_conflict(system: System, vectors: Vectors, y: Array, absorbing: Mask) 
         left = matrices.columns(y)
         settled = np.abs(left) <= _CANCELLATION * system.magnitudes.columns(np.abs(y))
         may_absorb &= settled | np.isfinite(np.where(left < 0, upper[:n], lower[:n]))
-        if not link.largest(np.any(~settled & ~may_absorb)):
+        if not anywhere(link, ~settled & ~may_absorb):
             weights = np.concatenate([np.where(settled, 0.0, -left), y])
             terms = weights * np.where(weights > 0, upper, np.where(weights < 0, lower, 0.0))
             total, turnover = link.reduce([terms.sum(), np.abs(terms).sum()])[0]

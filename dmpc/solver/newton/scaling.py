@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from dmpc._types import Array
+from dmpc._types import Array, Index
 from dmpc.distributed.halo import Halo
-from dmpc.solver.newton.form import Vectors, add_up, entry_rows
+from dmpc.solver.newton.form import Vectors, add_up, anywhere, entry_rows
 
 _REACH = 40  # how many rows away a known unit is passed on
 _MEAN_PASSES = 4
@@ -57,14 +57,14 @@ class _Logarithms:
         np.copyto(own, columns, where=np.isinf(own))
         np.copyto(self.row, rows, where=np.isinf(self.row))
         for _ in range(_REACH):
-            if not self._halo.link.largest(np.isinf(own).any() or np.isinf(self.row).any()):
+            if not anywhere(self._halo.link, np.isinf(own), np.isinf(self.row)):
                 break
             self._halo.share(self.column)
             np.copyto(self.row, self._row_means(), where=np.isinf(self.row))
             means = self._column_means()
             found = np.isinf(own) & np.isfinite(means)
             own[found] = means[found]
-            if not self._halo.link.largest(found.any()):
+            if not anywhere(self._halo.link, found):
                 break
         self._halo.share(self.column)
 
@@ -102,7 +102,7 @@ def _logarithm(values: Array) -> Array:
     return np.where(values != 0, np.log(np.abs(values)), np.inf)
 
 
-def _tally(index: Array, values: Array, size: int) -> Array:
+def _tally(index: Index, values: Array, size: int) -> Array:
     """The sum and the number of the finite values at each index, as two columns."""
     known = np.isfinite(values)
     sums = add_up(index, np.where(known, values, 0.0), size)

@@ -1,6 +1,8 @@
 """One solve: follow the central path, and when that fails find out why and try again."""
 
+import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +10,8 @@ import numpy as np
 from dmpc._types import Array, Mask
 from dmpc.solver.newton import start
 from dmpc.solver.newton.budget import Budget, Exhausted
-from dmpc.solver.newton.elastic import EXACT, diagnose
-from dmpc.solver.newton.form import Vectors, peak
-from dmpc.solver.newton.merging import LEEWAY
+from dmpc.solver.newton.elastic import EXACT, Diagnosis, diagnose
+from dmpc.solver.newton.form import Vectors, anywhere, peak
 from dmpc.solver.newton.path import Path, Point, Program, Sizes
 from dmpc.solver.newton.proofs import Conflict, prove_ray
 from dmpc.solver.newton.stop import Progress, accuracy, objective_error
@@ -19,6 +20,8 @@ from dmpc.solver.qp import Watch
 from dmpc.solver.status import Status
 
 _ITERATIONS = 200  # on one path
+_ROOM = 1e-9  # the least widening
+_RESTARTS = ((1.0, 1.0), (30.0, 100.0), (1e3, 0.1))  # factors of the sizes, and of the shifts
 
 
 class Rank(NamedTuple):
@@ -55,7 +58,7 @@ class Search:
 
     def run(self, guess: tuple[Array, Array] | None) -> Status:
         """Solve, from a guess of z and y if there is one."""
-        if not self._link.largest(self.best.v.any() or self._vectors.q.any()):
+        if not anywhere(self._link, self.best.v != 0, self._vectors.q != 0):
             return Status.SOLVED  # at zero, where there is no size to measure errors against
         try:
             return self._run(guess)
@@ -65,7 +68,7 @@ class Search:
     def _run(self, guess: tuple[Array, Array] | None) -> Status:
         program = Program(self._system, self._vectors)
         warm = guess and start.resumed(program, *guess)
-        if warm and self._follow(Path(program, *warm), wary=True):
+        if warm and self._follow(Path(program, *warm), wary=True, guessed=True):
             return Status.SOLVED
         v, y, sizes = start.estimate(program)
         path = Path(program, start.centred(program, v, y, sizes), sizes)
@@ -78,32 +81,35 @@ class Search:
         if found.conflict:
             self.conflict = found.conflict
             return Status.INFEASIBLE
-        feasible = found.t <= 2 * LEEWAY
-        if self._rank.grade == _FAIR and feasible:
-            return Status.SOLVED
-        if feasible and self._unbounded(path, found.v):
-            return Status.UNBOUNDED
-        if found.t < EXACT or not feasible:
-            if path.finite and self._follow(path, wary=False) or (self._rank.grade == _FAIR):
+        feasible = found.t < math.inf
+        for later in itertools.chain([None], self._later_paths(path, found, v, y)):
+            if later is not None and self._follow(path := later, wary=False):
                 return Status.SOLVED
             if feasible and self._unbounded(path, found.v):
                 return Status.UNBOUNDED
-
-        if feasible and found.t > -1e-9:
-            room = (1.5 * max(found.t, 0) + 1e-9) * found.widths
-            if found.t < EXACT:
-                room[program.fixed] = 0.0
-            q, lower, upper, constant = self._vectors
-            program = Program(self._system, Vectors(q, lower - room, upper + room, constant))
-        size = max(sizes.primal, self._link.largest(peak(found.v)))
-        for growth, caution in ((1.0, 1.0), (1e3, 1e2), (1e6, 1e-1)):
-            larger = Sizes(size * growth**0.5, sizes.dual * growth * 10 * (size / sizes.primal))
-            path = Path(program, start.centred(program, v, y, larger), sizes, caution)
-            if self._follow(path, wary=False) or self._rank.grade == _FAIR:
+            if feasible and self._rank.grade == _FAIR:
                 return Status.SOLVED
         return Status.NUMERICAL
 
-    def _follow(self, path: Path, wary: bool) -> bool:
+    def _later_paths(self, first: Path, found: Diagnosis, v: Array, y: Array) -> Iterator[Path]:
+        """The first path again, then new ones from v and y that start further inside.
+
+        Limits that leave no room, or miss it by a hair, are widened for the new ones.
+        """
+        program, sizes = first.program, first.first_sizes
+        if first.finite and not EXACT <= found.t < math.inf:
+            yield first
+        if -_ROOM < found.t < math.inf:
+            room = (1.5 * max(found.t, 0) + _ROOM) * found.widths
+            room[program.fixed & (found.t < EXACT)] = 0.0
+            q, lower, upper, constant = self._vectors
+            program = Program(self._system, Vectors(q, lower - room, upper + room, constant))
+        reach = max(self._link.largest(peak(found.v)) / sizes.primal, 1.0)
+        for growth, caution in _RESTARTS:
+            larger = Sizes(reach * growth * sizes.primal, 10 * reach * growth**2 * sizes.dual)
+            yield Path(program, start.centred(program, v, y, larger), sizes, caution)
+
+    def _follow(self, path: Path, wary: bool, guessed: bool = False) -> bool:
         """Iterate to a strictly accurate point, a stall, or if `wary` the first sign of trouble.
 
         With nothing watched, go on to an objective error of tol² while that is quick, because z
@@ -113,7 +119,8 @@ class Search:
         for _ in range(_ITERATIONS):
             self._budget.spend()
             path.advance()
-            if not path.finite:
+            # Errors are judged against the first sizes too, which a wild guess would inflate.
+            if not path.finite or (guessed and path.shrunk):
                 break
             progress.note()
             strict, fair = accuracy(path, self._tol, self._watch)
@@ -124,14 +131,14 @@ class Search:
             slow = self._rank.grade == _STRICT and not rank < (_STRICT, self._rank.error / 2)
             if rank < self._rank:
                 self.best, self._rank = path.point, rank
-            if slow or (strict <= 1 and (self._watch or rank.error < self._tol**2)):
+            if slow or (strict <= 1 and (self._watch is not None or rank.error < self._tol**2)):
                 break
             if strict > 1 and (progress.suspicious() if wary else progress.stalled(20)):
                 break
         return self._rank.grade == _STRICT
 
     def _unbounded(self, path: Path, feasible: Array) -> bool:
-        for direction in (path.prediction.v, path.point.v - feasible):
+        for direction in (path.prediction.v, path.point.v - feasible, self.best.v - feasible):
             self.ray = prove_ray(self._system, self._vectors, direction[: self._n])
             if self.ray is not None:
                 self.best = self.best._replace(v=feasible)

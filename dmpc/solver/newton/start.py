@@ -10,7 +10,7 @@ from dmpc.solver.newton.path import Point, Program, Sizes
 from dmpc.solver.newton.system import RIGID
 
 _COLD_SLACK = 0.1  # the least slack of a cold start, as a share of the variables' size
-_COLD_PRODUCT, _WARM_PRODUCT = 0.03, 1e-6  # s·λ, as a share of the product of the sizes
+_COLD_PRODUCT, _WARM_PRODUCT = 0.03, 2e-5  # s·λ, as a share of the product of the sizes
 
 
 def estimate(program: Program) -> tuple[Array, Array, Sizes]:
@@ -29,7 +29,7 @@ def estimate(program: Program) -> tuple[Array, Array, Sizes]:
     z, cost_y = system.solve_as_factorised(-q, np.zeros(matrices.m))
     descent = np.concatenate([z, give * cost_y]) * ~fixed
     weighted = np.clip(v + descent, lower, upper)[:n] * (matrices.diagonal > 0)
-    is_linear = np.any((q != 0) & (matrices.diagonal == 0))
+    is_linear = float(np.any((q != 0) & (matrices.diagonal == 0)))
     limits = np.abs(program.sides.limit[program.sides.limit != 0])
     (logarithms, count), (size, reach, linear) = link.reduce(
         [np.log(limits).sum(), len(limits)],

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmpc._types import Array
-from dmpc.solver.newton.form import peak
+from dmpc.solver.newton.form import inner, peak
 from dmpc.solver.newton.path import Path
 from dmpc.solver.qp import Watch
 
@@ -24,13 +24,7 @@ class Accuracy(NamedTuple):
 
 def accuracy(path: Path, tol: float, watch: Watch | None) -> Accuracy:
     """How far the iterate is from the promise: the objective's, or else the watched variables'."""
-    objective = (
-        (path.gap + path.doubt)
-        / (abs(path.objective) + math.prod(path.sizes) * 1e-3 + path.turnover)
-        / tol
-    )
-    if objective < 1:
-        objective = objective_error(path) / tol
+    objective = objective_error(path) / tol
     if objective > 1:
         return Accuracy(objective, objective)
     watched = Accuracy(0.0, 0.0) if watch is None else _watched_errors(path, tol, watch)
@@ -48,7 +42,7 @@ def accuracy(path: Path, tol: float, watch: Watch | None) -> Accuracy:
 def objective_error(path: Path) -> float:
     """The duality gap and all that the residuals could add to it, relative to the objective."""
     magnitudes, (v, y, *_) = path.program.system.magnitudes, path.point
-    work = magnitudes.link.total(np.abs(y) @ magnitudes.rows(np.abs(v[: magnitudes.n])))
+    work = inner(magnitudes.link, np.abs(y), magnitudes.rows(np.abs(v[: magnitudes.n])))
     floor = 1e-6 * path.turnover + 1e-8 * work + 1e-13 * math.prod(path.first_sizes)
     return (path.gap + path.doubt) / max(abs(path.objective), floor)
 
@@ -60,7 +54,7 @@ def residual_errors(path: Path, floor: float) -> Array:
     y, (primal, dual) = np.abs(path.point.y), path.sizes
     values = np.concatenate([z, magnitudes.rows(z) + w]) + floor * primal
     forces = magnitudes.curvature(z) + np.abs(program.vectors.q) + magnitudes.columns(y)
-    sides = path.side / (values[program.sides.index] + path.point.s)
+    sides = path.side / (values[program.sides.entry] + path.point.s)
     errors = [
         max(peak(path.row / values[len(z) :]), peak(sides)),
         peak(path.dual / (np.concatenate([forces, y]) + floor * dual)),
@@ -76,14 +70,15 @@ def _watched_errors(path: Path, tol: float, watch: Watch) -> Accuracy:
     matrices, (primal, dual) = path.program.system.matrices, path.sizes
     first = watch.index[:, 0]
     planned = np.abs(path.point.v[watch.index]).max(axis=1, initial=0)
-    allowed = tol * np.where(np.isfinite(watch.span), watch.span, planned)
+    limited = np.isfinite(watch.span)
+    allowed = tol * np.where(limited, watch.span, planned)
     step = 2 * path.remainder * np.abs(path.prediction.v[first])
     harmless = 10 * matrices.diagonal[first] * allowed**2 + 1e-17 * primal * dual
     strict, fair, softness, product = matrices.link.reduce(
         maxima=[
-            peak(step / (allowed + 1e-11 * primal)),
-            peak(step / (allowed + 1e-8 * primal * np.isinf(watch.span) + 1e-11 * primal)),
-            peak(path.program.fixed[first].choose([1 / harmless, 0.0])),
+            peak(step / (allowed + np.where(limited, 1e-15, 1e-11) * primal)),
+            peak(step / (allowed + np.where(limited, 1e-15, 1e-8) * primal)),
+            peak(~path.program.fixed[first] / harmless),
             peak(path.point.s * path.point.lam),
         ]
     )[1]

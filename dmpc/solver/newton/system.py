@@ -7,7 +7,7 @@ import numpy as np
 
 from dmpc._types import Array
 from dmpc.solver.newton.direct import Effort, Factorisation
-from dmpc.solver.newton.form import Matrices
+from dmpc.solver.newton.form import Matrices, inner
 
 RIGID = 1e40  # a diagonal entry that holds its unknown at zero
 _PRIMAL_SHIFT = 1e-9
@@ -59,7 +59,7 @@ class System:
         """
         link = self.matrices.link
         response = np.concatenate(self.solve_as_factorised(*np.split(column, [self.matrices.n])))
-        pivot = max(corner - link.total(column @ response), 1e-15 * corner)
+        pivot = max(corner - inner(link, column, response), 1e-15 * corner)
         self._border = _Border(column, corner, response, pivot)
         self._weights = np.append(self._weights, weight / math.sqrt(link.size))
 
@@ -73,13 +73,13 @@ class System:
         effort = Effort(self.deadline, weights[n : n + self.matrices.m], tolerance)
         solution, image = self._approximate(right, effort)
         residual = weights * right - image
-        error = math.sqrt(link.total(residual @ residual))
+        error = math.sqrt(inner(link, residual, residual))
         basis: list[tuple[Array, Array]] = []
         slow = 0
         while error > tolerance and len(basis) < _REFINEMENTS and slow < 3:
             step, image = self._approximate(np.where(weights > 0, residual / weights, 0), effort)
             for earlier, earlier_image in basis:
-                overlap = link.total(earlier_image @ image)
+                overlap = inner(link, earlier_image, image)
                 step -= overlap * earlier
                 image -= overlap * earlier_image
             square, along = link.reduce([image @ image, image @ residual])[0]
@@ -88,7 +88,7 @@ class System:
             basis.append((step / math.sqrt(square), image / math.sqrt(square)))
             solution += along / square * step
             residual -= along / square * image
-            error, before = math.sqrt(link.total(residual @ residual)), error
+            error, before = math.sqrt(inner(link, residual, residual)), error
             slow = slow + 1 if error > 0.8 * before else 0
         return solution
 
@@ -99,10 +99,10 @@ class System:
         if self._border is None:
             return solution, self._weights * self._product(solution)
         column, corner, response, pivot = self._border
-        last = (right[-1] - link.total(column @ solution)) / pivot
+        last = (right[-1] - inner(link, column, solution)) / pivot
         solution -= last * response
         image = np.append(
-            self._product(solution) + last * column, link.total(column @ solution) + last * corner
+            self._product(solution) + last * column, inner(link, column, solution) + last * corner
         )
         return np.append(solution, last), self._weights * image
 

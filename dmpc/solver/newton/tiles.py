@@ -4,6 +4,7 @@ Tile row I is stored from tile column `first[I]` to the diagonal, and tile (I, J
 `origin[I] + 64 J`. A tile is column-major. The factor's diagonal holds reciprocals.
 """
 
+import itertools
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -18,6 +19,7 @@ from scipy import sparse
 from dmpc._types import Array, Index
 from dmpc.solver.newton.kernels import kernel
 
+_SLICE = 1e9  # multiplications between two chances for Ctrl-C
 _COLUMN, _LANES = ir.VectorType(ir.DoubleType(), 8), ir.VectorType(ir.IntType(32), 8)
 
 
@@ -42,6 +44,7 @@ class Envelope:
         self._slots = slots[self.sequence]
         heights = np.cumsum(np.bincount(self._first, minlength=count)) - np.arange(count)
         self.multiplications = 256.0 * (heights @ heights)
+        self._slices = np.linspace(0, count, int(self.multiplications / _SLICE) + 2, dtype=np.int64)
         self.numbers = 64 * int(lengths.sum())
 
     @cached_property
@@ -51,7 +54,8 @@ class Envelope:
         return room[-room.ctypes.data % 64 // 8 :][: len(room) - 8]
 
     def factor(self, entries: Array) -> None:
-        _factor(self._tiles, self._first, self._origin, self._slots, entries)
+        for rows in itertools.pairwise(self._slices):
+            _factor(self._tiles, self._first, self._origin, self._slots, entries, *rows)
 
     def solve(self, right: Array) -> Array:
         x = self._tiles[self.numbers :]
@@ -156,10 +160,14 @@ def _subtract_transposed_image(builder: Any, y: _Tile, A: _Tile, x: _Tile) -> No
 
 
 @kernel
-def _factor(tiles: Array, first: Index, origin: Index, slots: Index, entries: Array) -> None:
-    """tiles ← L, where L Lᵀ has these entries. A row without a positive pivot is left out."""
-    entry = 0
-    for i in range(len(first)):
+def _factor(
+    tiles: Array, first: Index, origin: Index, slots: Index, entries: Array, top: int, bottom: int
+) -> None:
+    """Compute these tile rows of L. A row without a positive pivot is left out."""
+    entry, above = 0, origin[top] + 64 * first[top]
+    while entry < len(slots) and slots[entry] < above:
+        entry += 1
+    for i in range(top, bottom):
         end = origin[i] + 64 * (i + 1)
         row = tiles[origin[i] + 64 * first[i] : end]
         for k in range(len(row)):
