@@ -66,7 +66,7 @@ class Tables(NamedTuple):
 
 
 class Writer:
-    """Collects small vectors and matrices part by part, and joins them in a few array operations."""
+    """Collects small arrays part by part, and joins them in a few array operations."""
 
     def __init__(self) -> None:
         self._sizes: list[int] = []
@@ -146,4 +146,5 @@ def _columns(flat: list[int], width: int) -> Index:
 
 
 def _joined(arrays: list[Array]) -> Array:
-    return np.concatenate(arrays, axis=None) if arrays else np.zeros(0)
+    """Several times faster than np.concatenate on many tiny arrays."""
+    return np.frombuffer(b"".join(map(np.ndarray.tobytes, arrays)))

@@ -15,6 +15,7 @@ import numpy as np
 from dmpc._types import Array
 
 _ROUNDING = 1e-9
+_FLOAT = np.dtype(float)
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
@@ -40,7 +41,8 @@ def numbers(where: str, name: str, value: Any) -> Array:
 
 def finite(where: str, name: str, value: Any) -> Array:
     """A read-only float copy of `value`, with no NaN or infinity."""
-    array = value.copy() if _is_floats(value) else numbers(where, name, value)
+    plain = type(value) is np.ndarray and value.dtype is _FLOAT
+    array = value.copy() if plain else numbers(where, name, value)
     if not all_finite(array):
         raise ValueError(f"{where}: {name} must be finite, but holds NaN or infinity")
     array.setflags(write=False)
@@ -54,10 +56,6 @@ def all_finite(array: Array) -> bool:
     return bool(np.isfinite(array).all())
 
 
-def _is_floats(value: Any) -> bool:
-    return type(value) is np.ndarray and value.dtype == np.float64
-
-
 def matrix(where: str, name: str, value: Any, rows: int | None, columns: int | None) -> Array:
     """A finite matrix of the given shape; `None` leaves a size free.
 
@@ -65,6 +63,8 @@ def matrix(where: str, name: str, value: Any, rows: int | None, columns: int | N
     """
     array = finite(where, name, value)
     given = array.shape
+    if given == (rows, columns):
+        return array
     if array.ndim < 2:
         as_column = columns == 1 or (columns is None and rows != 1)
         array = array.reshape((-1, 1) if as_column else (1, -1))
@@ -146,6 +146,8 @@ def limits(
     """Lower and upper limits as vectors, infinite where there is none."""
     if lower is None and upper is None:
         return constant(-math.inf, size), constant(math.inf, size)
+    if type(lower) in (int, float) and type(upper) in (int, float) and lower < upper:
+        return constant(lower, size), constant(upper, size)
     low = _limit(where, names[0], lower, size, -math.inf)
     high = _limit(where, names[1], upper, size, math.inf)
     for k, (a, b) in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
