@@ -187,3 +187,10 @@ def test_a_continuous_or_empty_network_is_refused():
 def test_a_horizon_too_large_for_memory_is_refused_with_its_size(horizon):
     with pytest.raises(ValueError, match=r"variables, which need about [\d,.]+ GB"):
         dmpc.MPC(plants.mass_chain(4), horizon)
+
+
+def test_the_papers_method_names_the_subsystem_without_a_definite_weight():
+    net = integrators("a", "b")
+    net.update("b", Q=0)
+    with pytest.raises(ValueError, match=r"'b' is only semidefinite"):
+        dmpc.MPC(net, 2, method="dg")

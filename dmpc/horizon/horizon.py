@@ -206,6 +206,7 @@ class Horizon:
             row_block=np.repeat(parts, tables.sizes[t.ROW_COUNT]),
             structural=(tables.rows[0] == t.DYNAMICS) | (tables.limits[2] > 0),
             halo=self._halo,
+            names=self.net.names,
         )
 
     def _matrix(self, chosen: np.ndarray, columns: Index, width: int) -> sparse.csr_array:

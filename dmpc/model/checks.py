@@ -7,11 +7,11 @@ import difflib
 import math
 from collections.abc import Iterable
 from functools import lru_cache
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from dmpc._numbers import floats
 from dmpc._types import Array
 
 _ROUNDING = 1e-9
@@ -26,17 +26,7 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
 
 def numbers(where: str, name: str, value: Any) -> Array:
     """A float copy of `value`, of any shape."""
-    try:
-        array = np.array(value.toarray() if hasattr(value, "toarray") else value)
-    except ValueError:
-        raise ValueError(f"{where}: {name} has rows of unequal lengths") from None
-    if array.dtype.kind == "O" and all(isinstance(entry, Real) for entry in array.flat):
-        return array.astype(float)
-    if array.dtype.kind not in "fiub":
-        raise TypeError(f"{where}: {name} must hold real numbers, got {value!r:.80}")
-    if type(value) is np.ma.MaskedArray:
-        return np.where(np.ma.getmaskarray(value), np.nan, array)
-    return array.astype(float, copy=False)
+    return floats(f"{where}: {name}", value)
 
 
 def finite(where: str, name: str, value: Any) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -69,13 +70,13 @@ class DualGradient:
 class PaperMethod:
     """`dg` or `dg-central` on the paper's form of a controller's QP, whose P is diagonal."""
 
-    def __init__(self, qp: QP, central: bool) -> None:
-        self._central = central
+    def __init__(self, qp: QP, central: bool, names: Sequence[str] = ()) -> None:
+        self._central, self._names = central, names
         self._build(qp)
 
     def _build(self, qp: QP) -> None:
         self._pattern = pattern(qp)
-        lagrangian = Lagrangian(Separable(qp), PaperForm(qp, qp.variable_block))
+        lagrangian = Lagrangian(Separable(qp), PaperForm(qp, qp.variable_block), self._names)
         self._method = DualGradient(lagrangian, self._central)
 
     def solve(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from dmpc._numbers import floats
 from dmpc._types import Array
 from dmpc.solver.blocks import definiteness, dense_definiteness
 
@@ -16,15 +17,10 @@ _ASYMMETRY = 1e-6  # relative to the diagonal
 
 def reals(name: str, value: Any) -> Array:
     """A float copy of `value`, of any shape, with no NaN."""
-    try:
-        array = np.array(value.toarray() if sparse.issparse(value) else value)
-    except ValueError:
-        raise ValueError(f"{name} has rows of unequal lengths") from None
-    if array.dtype.kind not in "fiub":
-        raise TypeError(f"{name} must hold real numbers, got {value!r:.80}")
-    if np.isnan(array).any() or np.ma.is_masked(value):
+    array = floats(name, value)
+    if np.isnan(array).any():
         raise ValueError(f"{name} holds NaN")
-    return array.astype(float, copy=False)
+    return array
 
 
 def finite_reals(name: str, value: Any) -> Array:

@@ -31,7 +31,8 @@ class Minimiser:
         qp = form.qp
         flat = np.flatnonzero(blocks.definiteness(qp.P) < 1)
         if len(flat):
-            where = f"block {names[qp.variable_block[flat[0]]]!r}" if names else "some block"
+            block = qp.variable_block[flat[0]]
+            where = f"block {names[block]!r}" if block < len(names) else "some block"
             raise ValueError(
                 f"the dual gradient methods need a strongly convex cost, but that of {where} is "
                 "only semidefinite. Give every variable a positive weight, or use "

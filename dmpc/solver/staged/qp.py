@@ -1,5 +1,6 @@
 """A quadratic problem in which one stage repeats along a horizon."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -42,6 +43,7 @@ class StagedQP:
     row_block: Index  # ascending
     structural: Mask
     halo: Halo
+    names: Sequence[str]  # of the own blocks of variables, for messages
 
     @property
     def owned(self) -> int:

@@ -117,7 +117,7 @@ class StagedSolver:
     def _method(self) -> Newton | PaperMethod:
         qp = self._flat.qp(self._aim, self.fast.past)
         if self.settings.method in ("dg", "dg-central"):
-            return PaperMethod(qp, central=self.settings.method == "dg-central")
+            return PaperMethod(qp, self.settings.method == "dg-central", self.fast.qp.names)
         return Newton(qp)
 
     def _flat_solve(self, deadline: float, spent: int, warm: bool = False) -> Report:
