@@ -12,6 +12,7 @@ from mpi4py import MPI
 from dmpc.distributed.link import CommunicationError
 
 _SPIN = 5e-3  # seconds of polling before a wait starts to sleep
+_SLICE = 1e-3  # a yield that takes longer shows that the core is shared
 _GRACE = 1.0  # seconds for the other ranks to report a failure too, before the job is ended
 _yield = getattr(os, "sched_yield", lambda: None)
 _BUSY = "an exchange was interrupted, or two threads use one communicator"
@@ -29,6 +30,7 @@ class Channel:
         self.rank: int = comm.Get_rank()
         self.links = 0
         self.tag = 0  # changes at every meeting, so that no message outlives its call
+        self._crowded_until = 0.0
         self._failure = _BUSY
         comm.Set_attr(_KEY, self)
         (self.meeting, first), (self.work, second) = comm.Idup(), comm.Idup()
@@ -53,10 +55,7 @@ class Channel:
                 waited = time.monotonic() - started
                 if waited > timeout:
                     raise TimeoutError(f"{_silent(requests, peers)} within {timeout:g} s")
-                if waited > _SPIN:
-                    time.sleep(min(waited / 50, 0.01))
-                else:
-                    _yield()
+                self._pause(waited)
         except (TimeoutError, MPI.Exception) as error:
             self._failure = (
                 f"{str(error).splitlines()[0]}. A rank has died or frozen, a link is cut, or the "
@@ -65,6 +64,16 @@ class Channel:
             raise self._error() from None
         self._failure = ""
         del _unfinished[self]
+
+    def _pause(self, waited: float) -> None:
+        """Let others run. Yielding is quickest, unless a busy process then keeps the core."""
+        now = time.monotonic()
+        if waited > _SPIN or now < self._crowded_until:
+            time.sleep(min(waited / 50, 0.01))
+            return
+        _yield()
+        if time.monotonic() - now > _SLICE:
+            self._crowded_until = now + 50 * _SLICE
 
     def _error(self) -> CommunicationError:
         return CommunicationError(

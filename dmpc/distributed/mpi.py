@@ -42,17 +42,13 @@ class MPILink(Link):
         raise TypeError("a controller that spans MPI ranks cannot be pickled or copied")
 
     def reduce(self, sums: ArrayLike = (), maxima: ArrayLike = ()) -> tuple[Array, Array]:
-        totals, peaks = np.array(sums, dtype=float), np.array(maxima, dtype=float)
-        # MPI's maximum may keep or drop a NaN, depending on the rank; infinity reaches all.
-        peaks[peaks != peaks] = np.inf
-        self._globally(
-            lambda: [
-                self._comm.Iallreduce(MPI.IN_PLACE, values, operation)
-                for values, operation in ((totals, MPI.SUM), (peaks, MPI.MAX))
-                if values.size
-            ]
-        )
-        return totals, peaks
+        # Each rank adds its maxima into places of its own, so that one operation does for both.
+        count, width = np.size(sums), np.size(maxima)
+        values = np.zeros(count + width * self.size)
+        peaks = values[count:].reshape(self.size, width)
+        values[:count], peaks[self.rank] = sums, maxima
+        self._globally(lambda: [self._comm.Iallreduce(MPI.IN_PLACE, values, MPI.SUM)])
+        return values[:count], np.fmin(peaks.max(axis=0), np.inf)  # NaN becomes infinity
 
     def exchange(
         self, send: Mapping[int, NDArray[Any]], receive: Mapping[int, NDArray[Any]]

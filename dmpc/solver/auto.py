@@ -32,12 +32,15 @@ def race(
     limit = MOST_ITERATIONS if max_iter is None else max_iter
     stride = int(_SLICE / seconds) + 1
     review = min(max(patience / 10, 40.0), limit)
-    reviewed = (0.0, math.inf)
+    reviewed, begun = (0.0, math.inf), perf_counter()
     while True:
         if deadline < math.inf:
             left = -link.largest(perf_counter() - deadline)
             if left <= 0 and memory[COUNT] > 0:
                 return Status.TIME_LIMIT
+            if link.size > 1:  # only the clock knows how slow the links are
+                done = memory[COUNT]
+                seconds = link.largest(perf_counter() - begun) / done if done else math.inf
             stride = int(min(max(left, 0.0) / 8, _SLICE) / seconds) + 1
         code = run(int(min(memory[COUNT] + stride, review)))
         if code == CONVERGED:

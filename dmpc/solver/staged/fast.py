@@ -59,7 +59,8 @@ class FastSolver:
         self._rest = 0.0
         self.past: Array = dual.past
         self.z: Array = dual.z.reshape(-1, dual.stride)[: qp.owned, : qp.steps + 1]
-        self.seconds = 1e-6 + link.largest(1e-9 * slots + 3e-10 * len(dual.factors))
+        overhead = 1e-6 if link.size == 1 else 2e-4
+        self.seconds = overhead + link.largest(1e-9 * slots + 3e-10 * len(dual.factors))
 
     @property
     def threads(self) -> int:

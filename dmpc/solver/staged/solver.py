@@ -156,4 +156,5 @@ class StagedSolver:
 
 def _newton_seconds(qp: StagedQP) -> float:
     """A rough time of a Newton solve, on the scale of `FastSolver.seconds`."""
-    return 3e-3 + 4e-7 * qp.steps * qp.halo.link.largest(qp.G.nnz + qp.owned)
+    overhead = 3e-3 if qp.halo.link.size == 1 else 5e-2
+    return overhead + 4e-7 * qp.steps * qp.halo.link.largest(qp.G.nnz + qp.owned)
