@@ -14,7 +14,7 @@ _LAYERS = 2  # of rows that a neighbour lends at least
 _LENT_LAYERS, _LENT_ROWS = 24, 1500  # a narrow border lends more layers, up to this many rows
 _WIDEST_CUT = 1500  # beyond this many variables, an exact factor is too dense
 _PART_ROWS = 1200
-_MOST_OVERLAPPED = 500_000  # rows; an overlap takes four times the memory
+_MOST_OVERLAPPED = 150_000  # rows; an overlap takes four times the memory
 
 
 class Neighbourhood(NamedTuple):
