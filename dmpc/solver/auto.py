@@ -10,6 +10,7 @@ from dmpc.solver.ascent import BROKEN, CONVERGED, COUNT, EXCESS
 from dmpc.solver.status import Status
 
 MOST_ITERATIONS = 200_000  # where the user sets no max_iter
+_FIRST_REVIEW = 30.0  # iterations
 _SLICE = 0.1  # seconds between two chances for Ctrl-C
 
 
@@ -21,17 +22,17 @@ def race(
     max_iter: int | None,
     deadline: float,
     seconds: float,
-    patience: float = math.inf,
+    patience: Callable[[], float] | None = None,
 ) -> Status | None:
     """Call `run(until)`, which continues `ascend` on `memory`, until there is an outcome.
 
-    `seconds` is a rough time of one iteration, and `patience` the number of iterations that
-    would cost as much as a Newton solve; all ranks must give the same. Returns `None` when
+    `seconds` is a rough time of one iteration, and `patience()` the number of iterations that
+    would cost as much as a Newton solve; all ranks must give the same. With it, `None` means that
     Newton should take over. That decision never reads the clock, so it can be repeated.
     """
     limit = MOST_ITERATIONS if max_iter is None else max_iter
     stride = int(_SLICE / seconds) + 1
-    review = min(max(patience / 10, 40.0), limit)
+    review = min(_FIRST_REVIEW, limit)
     reviewed, begun = (0.0, math.inf), perf_counter()
     while True:
         if deadline < math.inf:
@@ -46,21 +47,22 @@ def race(
         if code == CONVERGED:
             return Status.SOLVED
         if code == BROKEN:
-            return Status.NUMERICAL if patience == math.inf else None
+            return Status.NUMERICAL if patience is None else None
         count, excess = float(memory[COUNT]), float(memory[EXCESS])
         if count >= limit:
-            return None if max_iter is None and patience < math.inf else Status.MAX_ITER
+            return None if max_iter is None and patience else Status.MAX_ITER
         if count >= int(review):
-            if patience < math.inf and _too_slow(reviewed, (count, excess), patience):
+            worth = patience() if patience else math.inf
+            if _too_slow(reviewed, (count, excess), worth):
                 return None
-            reviewed, review = (count, excess), min(1.5 * review, limit)
+            reviewed, review = (count, excess), min(max(1.5 * review, worth / 20), limit)
 
 
 def _too_slow(then: tuple[float, float], now: tuple[float, float], patience: float) -> bool:
     """Whether, at the rate between two (count, excess) readings, Newton would finish first."""
     if now[0] >= 2 * patience:
         return True
-    if then[0] == 0:
+    if then[0] == 0 or patience == math.inf:
         return False
     if not 0 < now[1] < then[1]:
         return True

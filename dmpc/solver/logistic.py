@@ -6,9 +6,10 @@ import numpy as np
 from numba import njit
 
 from dmpc._types import Array
+from dmpc.solver.compiling import cached
 
 
-@njit(cache=True, nogil=True)
+@cached(njit, nogil=True)
 def logistic_shares(free: Array, reach: Array, t: Array) -> Array:
     """Solve t + reach · sigmoid(t) = free in place, from the guess t, and return sigmoid(t).
 
@@ -31,6 +32,6 @@ def logistic_shares(free: Array, reach: Array, t: Array) -> Array:
     return shares
 
 
-@njit(cache=True, nogil=True)
+@cached(njit, nogil=True)
 def _sigmoid(t: float) -> float:
     return math.exp(min(t, 0.0)) / (1 + math.exp(-abs(t)))

@@ -1,6 +1,8 @@
 """Running the chosen method on one rank's share of a general problem."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -73,7 +75,7 @@ class Job:
         memory, whole = fresh_memory(), self.whole
         work = _OVERHEAD * (1 + len(whole.custom)) + whole.qp.G.nnz + 30 * sum(whole.qp.G.shape)
 
-        def climb(patience: float) -> Status | None:
+        def climb(patience: Callable[[], float] | None) -> Status | None:
             return race(
                 lambda until: ascend(dual, memory, until),
                 memory,
@@ -84,7 +86,8 @@ class Job:
                 patience=patience,
             )
 
-        status = climb(_patience(whole.qp, work) if self.settings.method == "auto" else np.inf)
+        patience = cache(lambda: _patience(whole.qp, work))
+        status = climb(patience if self.settings.method == "auto" else None)
         if status is None and not whole.terms:
             return self._newton(self.form.qp, None, int(memory[COUNT]))
         if status is None:
@@ -92,7 +95,7 @@ class Job:
             check = self._newton(self.form.qp, None, int(memory[COUNT]))
             if check.status == Status.INFEASIBLE:
                 return check
-            status = climb(np.inf)
+            status = climb(None)
         if dual.finish():
             status = Status.SOLVED
         count = int(memory[COUNT])

@@ -7,9 +7,10 @@ from numba import njit
 from scipy import sparse
 
 from dmpc._types import Array, Index
+from dmpc.solver.compiling import cached
 
 # Sums may be reordered, so that they vectorise; NaN still spreads.
-_kernel: Any = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+_kernel: Any = cached(njit, nogil=True, fastmath={"reassoc", "contract"})
 
 
 class Runs:

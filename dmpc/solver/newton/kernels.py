@@ -8,6 +8,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from dmpc._types import Array
+from dmpc.solver.compiling import cached
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Places = NDArray[np.uint32]  # unsigned, which spares every access a test for negative indices
@@ -18,11 +19,8 @@ _kernels: list[Any] = []
 
 
 def kernel(function: Function) -> Function:
-    """Compile for the annotated types when `prepare` is called, with a cache where possible."""
-    try:
-        _kernels.append(njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # there is nowhere to write the cache
-        _kernels.append(njit(**_OPTIONS)(function))
+    """Compile for the annotated types when `prepare` is called."""
+    _kernels.append(cached(njit, **_OPTIONS)(function))
     return _kernels[-1]
 
 

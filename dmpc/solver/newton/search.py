@@ -64,6 +64,8 @@ class Search:
             return self._run(guess)
         except Exhausted as end:
             return Status.SOLVED if self._rank.grade == _STRICT else end.status
+        except (ZeroDivisionError, OverflowError):  # in sizes, on which all ranks agree
+            return Status.NUMERICAL
 
     def _run(self, guess: tuple[Array, Array] | None) -> Status:
         program = Program(self._system, self._vectors)

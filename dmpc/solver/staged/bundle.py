@@ -9,11 +9,9 @@ through addresses too, so each is compiled once, whether Python or compiled code
 import ctypes
 import hashlib
 import logging
-import os
-import tempfile
 import threading
 from collections.abc import Callable
-from functools import cache, partial, wraps
+from functools import partial, wraps
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar, get_type_hints
 
@@ -31,6 +29,8 @@ from numba.extending import (
     register_jitable,
     register_model,
 )
+
+from dmpc.solver.compiling import cached
 
 Floats = Annotated[Any, "float64"]
 Singles = Annotated[Any, "float32"]
@@ -165,7 +165,7 @@ class Kernel:
     def load(self, bundle: _BundleType) -> int:
         """Compile the function or read it from the cache, and return its address."""
         signature = self._signature(bundle)
-        self._compiled = _compile(self._function, signature)
+        self._compiled = cached(numba.cfunc, signature, **_OPTIONS)(self._function)
         plain = {types.void: None, types.int64: ctypes.c_int64, types.float64: ctypes.c_double}
         kinds: Any = (
             plain.get(k, ctypes.c_void_p) for k in (signature.return_type, *signature.args)
@@ -202,26 +202,3 @@ def _addresses(bundle: _BundleType) -> Any:
                 _log.info("Compiling the solver's kernels for this machine. This happens once.")
             _loaded[bundle] = np.array(addresses + [kernel.load(bundle) for kernel in others])
         return _loaded[bundle]
-
-
-def _compile(function: Callable[..., Any], signature: Any) -> Any:
-    decorate = numba.cfunc(signature, cache=True, **_OPTIONS)
-    try:
-        return decorate(function)
-    except RuntimeError:  # neither the installation nor the home directory can be written
-        before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _private_directory()
-        try:
-            return decorate(function)
-        finally:
-            numba.config.CACHE_DIR = before
-
-
-@cache
-def _private_directory() -> str:
-    """A cache among the temporary files that no other user can have written to."""
-    user = getattr(os, "getuid", lambda: "user")()
-    path = Path(tempfile.gettempdir(), f"dmpc-kernels-{user}")
-    path.mkdir(mode=0o700, exist_ok=True)
-    found = path.lstat()
-    private = found.st_uid == user and found.st_mode & 0o077 == 0
-    return str(path) if private else tempfile.mkdtemp(prefix="dmpc-kernels-")

@@ -1,6 +1,7 @@
 """`dg-fast` on a staged problem: its memory, its threads and its warm start."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -114,7 +115,11 @@ class FastSolver:
         self._stages(self._dual.lam)[self._layout.slots] = values[self._layout.rows]
 
     def solve(
-        self, start: int, max_iter: int | None, deadline: float, patience: float
+        self,
+        start: int,
+        max_iter: int | None,
+        deadline: float,
+        patience: Callable[[], float] | None,
     ) -> tuple[Status | None, int]:
         """The status, or `None` to hand over, and the number of iterations."""
         self._start, memory = start, self._dual.memory
@@ -151,6 +156,10 @@ class FastSolver:
         """The cost of z, and its largest violation of a hard row."""
         tally = self._dual.tally.tolist()
         return tally[duals.COST] + self._rest, tally[duals.VIOLATION]
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(self._dual.tally[duals.DUAL_VALUE])
 
     def memory(self) -> tuple[Array, ...]:
         """All that the next solve starts from."""

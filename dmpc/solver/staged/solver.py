@@ -39,9 +39,6 @@ class StagedSolver:
         self._aim = Aim(np.zeros((qp.owned, 1)), np.zeros((len(qp.lower), 1)))
         self._last: Status | None = None  # of the solve whose multipliers are held
         self._shift = False
-        self._patience = math.inf
-        if settings.method == "auto":
-            self._patience = _newton_seconds(qp) / self.fast.seconds
 
     def factorise(self) -> None:
         self.fast.factorise()
@@ -90,9 +87,12 @@ class StagedSolver:
             # Multipliers of a problem with no solution grow without end, and are worse than none.
             start = WARM if fast.begin(start) >= 0 else COLD
         if settings.method in ("auto", "dg-fast"):
-            status, count = fast.solve(start, settings.max_iter, deadline, self._patience)
+            patience = (lambda: self._patience) if settings.method == "auto" else None
+            status, count = fast.solve(start, settings.max_iter, deadline, patience)
             report = (
-                Report(status, count, "dg-fast") if status else self._flat_solve(deadline, count)
+                Report(status, count, "dg-fast")
+                if status
+                else self._flat_solve(deadline, count, warm=start != COLD and fast.finite)
             )
         else:
             fast.begin(start)
@@ -108,6 +108,10 @@ class StagedSolver:
     def restore(self, memory: tuple[Any, ...]) -> None:
         self._last, self._shift, arrays = memory
         self.fast.restore(arrays)
+
+    @cached_property
+    def _patience(self) -> float:
+        return _newton_seconds(self.fast.qp) / self.fast.seconds
 
     @cached_property
     def _flat(self) -> Flat:
@@ -155,6 +159,16 @@ class StagedSolver:
 
 
 def _newton_seconds(qp: StagedQP) -> float:
-    """A rough time of a Newton solve, on the scale of `FastSolver.seconds`."""
-    overhead = 3e-3 if qp.halo.link.size == 1 else 5e-2
-    return overhead + 4e-7 * qp.steps * qp.halo.link.largest(qp.G.nnz + qp.owned)
+    """A rough time of a Newton solve, on the scale of `FastSolver.seconds`.
+
+    A factorisation costs the square of the graph's width. That is taken as the root of the number
+    of cycles, which is right for chains and for lattices.
+    """
+    G, blocks = qp.G, len(np.unique(qp.row_block))
+    target, source = np.repeat(qp.row_block, np.diff(G.indptr)), qp.variable_block[G.indices // 2]
+    first, second = np.minimum(target, source), np.maximum(target, source)
+    edges = len(np.unique((first * (second.max(initial=0) + 1) + second)[first != second]))
+    rows = len(qp.lower)
+    width = min((1 + math.sqrt(max(edges - blocks, 0))) * rows / max(blocks, 1) * qp.steps, rows)
+    a_stage = 2.5e-7 * (G.nnz + qp.owned) + rows * min(4e-10 * width**2, 3e-4)
+    return 3e-3 + qp.steps * qp.halo.link.largest(a_stage)

@@ -1,0 +1,38 @@
+"""Numba's disk cache, also for an installation that cannot be written to."""
+
+import os
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+
+
+def cached(compiler: Callable[..., Any], *signature: Any, **options: Any) -> Callable[..., Any]:
+    """A decorator like `compiler(*signature, cache=True, **options)` that always finds a cache."""
+    decorate = compiler(*signature, cache=True, **options)
+
+    def with_cache(function: Callable[..., Any]) -> Any:
+        try:
+            return decorate(function)
+        except RuntimeError:  # neither the installation nor the home directory can be written
+            before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _private_directory()
+            try:
+                return decorate(function)
+            finally:
+                numba.config.CACHE_DIR = before
+
+    return with_cache
+
+
+@cache
+def _private_directory() -> str:
+    """A cache among the temporary files that no other user can have written to."""
+    user = getattr(os, "getuid", lambda: "user")()
+    path = Path(tempfile.gettempdir(), f"dmpc-kernels-{user}")
+    path.mkdir(mode=0o700, exist_ok=True)
+    found = path.lstat()
+    private = found.st_uid == user and found.st_mode & 0o077 == 0
+    return str(path) if private else tempfile.mkdtemp(prefix="dmpc-kernels-")
