@@ -80,9 +80,10 @@ class Planner:
         report = solver.solve(self._options.settings.deadline(started))
 
         signals = fast.z.copy()
-        if report.status is Status.NUMERICAL:
+        failed = report.status is not Status.SOLVED
+        if failed:
             signals[horizon.inputs] = np.nan_to_num(signals[horizon.inputs])
-        if horizon.has_moves or report.status is Status.NUMERICAL:
+        if horizon.has_moves or failed:
             signals[horizon.inputs, 1] = horizon.admissible(signals[horizon.inputs, 1], u_prev)
         if share:
             signals = link.join(signals, self._lines)

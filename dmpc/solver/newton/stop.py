@@ -65,14 +65,15 @@ def residual_errors(path: Path, floor: float) -> Array:
 def _watched_errors(path: Path, tol: float, watch: Watch) -> Accuracy:
     """Newton's last full step is the old point's error, or half of it in a degenerate problem.
 
-    A barrier stiffer than the cost would shorten that step, so `strict` also bounds s·λ.
+    That is doubled again for safety. A barrier stiffer than the cost would shorten the step, so
+    `strict` also bounds s·λ.
     """
     matrices, (primal, dual) = path.program.system.matrices, path.sizes
     first = watch.index[:, 0]
     planned = np.abs(path.point.v[watch.index]).max(axis=1, initial=0)
     limited = np.isfinite(watch.span)
     allowed = tol * np.where(limited, watch.span, planned)
-    step = 2 * path.remainder * np.abs(path.prediction.v[first])
+    step = 4 * path.remainder * np.abs(path.prediction.v[first])
     harmless = 10 * matrices.diagonal[first] * allowed**2 + 1e-17 * primal * dual
     strict, fair, softness, product = matrices.link.reduce(
         maxima=[

@@ -57,11 +57,13 @@ class FastSolver:
             dual.join(qp.halo)
             self._run = np.errstate(over="ignore", invalid="ignore")(dual.run)
         self._start = COLD
-        self._rest = 0.0
+        self._rest = 0.0  # the cost that folded rows leave over
+        self._aimed = False
         self.past: Array = dual.past
         self.z: Array = dual.z.reshape(-1, dual.stride)[: qp.owned, : qp.steps + 1]
         overhead = 1e-6 if link.size == 1 else 2e-4
-        self.seconds = overhead + link.largest(1e-9 * slots + 3e-10 * len(dual.factors))
+        work = 12 * slots + 2 * qp.G.nnz * dual.stride + 2 * len(dual.factors)
+        self.seconds = overhead + 1e-10 * link.largest(work)  # of an iteration, roughly
 
     @property
     def threads(self) -> int:
@@ -100,8 +102,11 @@ class FastSolver:
         """Take new references and disturbances."""
         centre, rest = self._weights.centre(self.qp, aim)
         self._rest = self.qp.halo.link.total(rest)
-        self._stages(self._dual.centre)[: self.qp.owned] = centre
-        self._stages(self._dual.offset)[self._layout.slots] = aim.offset[self._layout.rows]
+        # Zeros that were never written take no memory and no bandwidth.
+        self._aimed = self._aimed or bool(centre.any() or aim.offset.any())
+        if self._aimed:
+            self._stages(self._dual.centre)[: self.qp.owned] = centre
+            self._stages(self._dual.offset)[self._layout.slots] = aim.offset[self._layout.rows]
 
     @property
     def multipliers(self) -> Array:

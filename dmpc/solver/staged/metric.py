@@ -111,7 +111,7 @@ def factor_space(rows: int) -> int:
 
 
 def copy_factors(dual: "StagedDual", other: "StagedDual", blocks: Ints, count: int) -> None:
-    """Take over `count` factors. `blocks` holds their starts here, those in `other`, and lengths."""
+    """Take over `count` factors. `blocks` holds their starts here and there, then lengths."""
     for k in range(count):
         here, there = advance(dual.factors, blocks[k]), advance(other.factors, blocks[count + k])
         for at in range(0, blocks[2 * count + k] * WIDTH, WIDTH):
