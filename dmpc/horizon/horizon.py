@@ -130,6 +130,7 @@ class Horizon:
 
         # A changed subsystem keeps the multipliers of its dynamics, which are its first rows.
         sizes, before = self.tables.sizes, previous.tables.sizes
+        before = np.hstack([before, np.zeros((len(before), 1), int)])  # for the parts that are new
         counts = sizes[t.ROW_COUNT]
         alike = (was >= 0) & (was < len(old)) & (sizes[t.X] == before[t.X, was])
         kept = np.where(same, counts, alike * np.minimum(sizes[t.X], counts))

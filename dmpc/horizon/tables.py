@@ -37,6 +37,8 @@ class Tables(NamedTuple):
 
         `renumber` gives each of these tables' parts its new number; `fresh` already uses those.
         """
+        if not len(source):  # a rank with nothing left
+            return fresh
         sizes = np.concatenate([self.sizes, fresh.sizes], axis=1)
         breaks = np.flatnonzero((np.diff(source) != 1) | (source[1:] == len(renumber))) + 1
         first = source[np.concatenate([[0], breaks])]

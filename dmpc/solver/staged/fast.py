@@ -88,7 +88,8 @@ class FastSolver:
         if self._exact or previous._exact:
             return self.factorise()
         same = known & intact[layout.rows]
-        same &= self._signature[layout.rows] == previous._signature[origin[layout.rows]]
+        kept = layout.rows[same]
+        same[same] = self._signature[kept] == previous._signature[origin[kept]]
         changed = np.searchsorted(layout.tiles[:, metric.FIRST_ROW], layout.slots[~same], "right")
         stale = np.unique(changed[changed < len(layout.tiles)]) - 1
         blocks = layout.leaders[same[layout.leaders]]
