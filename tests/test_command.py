@@ -2,11 +2,9 @@
 
 import csv
 import logging
-import shutil
 import signal
 import subprocess
 import sys
-import sysconfig
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +15,10 @@ from scenarios import mass_chain, report
 from scenarios.catalogue import SCENARIOS
 from scenarios.cli import main
 from tests.power_cases import branch, bus, case_text, cost, gen
+from tests.ranks import launch, needs_mpi
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "scenarios.cli"]
-MPIEXEC = shutil.which("mpiexec", path=sysconfig.get_path("scripts")) or shutil.which("mpiexec")
 
 
 @pytest.fixture
@@ -169,16 +167,15 @@ def test_a_long_run_shows_progress_and_stops_cleanly(tmp_path):
     assert err.endswith(b"dmpc: interrupted\n") and b"Traceback" not in err
 
 
-@pytest.mark.skipif(MPIEXEC is None, reason="needs mpiexec")
+@needs_mpi
 def test_two_ranks_give_one_summary_and_one_error(tmp_path):
-    def launch(*options):
-        line = [MPIEXEC, "-n", "2", *COMMAND, "run", "mass-grid", "--out", tmp_path, *options]
-        return subprocess.run(line, cwd=ROOT, capture_output=True, text=True, timeout=200)
+    def run(*options):
+        return launch(2, *COMMAND, "run", "mass-grid", "--out", tmp_path, *options)
 
-    done = launch("--size", "2", "--steps", "4")
+    done = run("--size", "2", "--steps", "4")
     assert done.returncode == 0 and done.stdout.count("Run of 4 steps") == 1
     assert sorted(path.name for path in tmp_path.iterdir()) == ["mass-grid.csv", "mass-grid.png"]
     inputs = [float(row["mass2_u[0]"]) for row in table(tmp_path / "mass-grid.csv")[:-1]]
     np.testing.assert_allclose(inputs, mass_chain.run(2, steps=4).inputs[1], atol=2e-4)
-    failed = launch("--method", "best")
+    failed = run("--method", "best")
     assert failed.returncode != 0 and failed.stderr.count("dmpc: error:") == 1

@@ -1,10 +1,6 @@
 """The linear solvers of Newton's method, in one process and across ranks."""
 
 import math
-import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,8 +9,7 @@ from scipy import sparse
 from dmpc.solver.newton import Newton, direct, overlap, tiles
 from dmpc.solver.newton.schwarz import Schwarz
 from tests import newton_cases as cases
-
-MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+from tests.ranks import needs_mpi, run_module
 
 
 @pytest.mark.parametrize("size", [1, 8, 61, 300])
@@ -65,20 +60,7 @@ def test_a_wide_grid_is_cut_into_overlapping_parts(x_max, status, monkeypatch):
         cases.check_certificate(qp, outcome.certificate)
 
 
-@pytest.mark.skipif(MPIEXEC is None, reason="needs mpiexec")
+@needs_mpi
 @pytest.mark.parametrize("ranks", [2, 3, 4])
 def test_ranks_agree_with_one_process(ranks):
-    command = [
-        MPIEXEC,
-        "-n",
-        str(ranks),
-        sys.executable,
-        "-m",
-        "mpi4py",
-        "-m",
-        "tests.newton_ranks",
-    ]
-    run = subprocess.run(
-        command, cwd=Path(__file__).parents[1], capture_output=True, text=True, timeout=300
-    )
-    assert run.stdout.count("passed") == ranks, run.stdout + run.stderr
+    assert run_module(ranks, "tests.newton_ranks").stdout.count("passed") == ranks

@@ -1,11 +1,5 @@
 """Output feedback with `local=True`. The test starts this file on several ranks."""
 
-import os
-import shutil
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -13,27 +7,12 @@ from numpy.testing import assert_allclose
 import dmpc
 from dmpc.model.signals import Signal
 from tests.control_cases import dense, random_network, share_of
+from tests.ranks import needs_mpi, run_module
 
 
+@needs_mpi
 def test_ranks_agree_with_one_process_and_fail_together():
-    pytest.importorskip("mpi4py")
-    mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
-    if mpiexec is None:
-        pytest.skip("needs mpiexec")
-    command = [
-        mpiexec,
-        "-n",
-        "2",
-        sys.executable,
-        "-m",
-        "mpi4py",
-        "-m",
-        "tests.test_observer_ranks",
-    ]
-    root = Path(__file__).parents[1]
-    done = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, done.stderr
-    assert done.stdout.count("agreed") == 2
+    assert run_module(2, "tests.test_observer_ranks").stdout.count("agreed") == 2
 
 
 def compare(comm, names, observer):

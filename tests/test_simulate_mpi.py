@@ -1,16 +1,13 @@
 """Closed loops and sweeps across ranks. Each rank runs this file and checks its own results."""
 
-import shutil
-import subprocess
-import sys
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import dmpc
+from tests.ranks import needs_mpi, run_module
 
 NAMES = ["a", "b", "c", "d"]
 X0 = {name: [k - 1.0, 0.5] for k, name in enumerate(NAMES)}
@@ -67,17 +64,9 @@ def own_shares(comm):
         assert_allclose(sweep.runs[4][name].states, alone.runs[4][name].states, atol=1e-5)
 
 
+@needs_mpi
 def test_two_ranks_give_the_run_of_one():
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
-    if mpiexec is None:
-        pytest.skip("no mpiexec")
-    job = subprocess.run(
-        [mpiexec, "-n", "2", sys.executable, "-m", "mpi4py", __file__],
-        capture_output=True,
-        text=True,
-        timeout=240,
-    )
-    assert job.returncode == 0, job.stderr
+    job = run_module(2, "tests.test_simulate_mpi")
     assert job.stdout.count("checked") == 2
     assert job.stderr.count("0/5") == job.stderr.count("0/2") == 1, "one rank shows progress"
 
