@@ -194,3 +194,13 @@ def test_the_papers_method_names_the_subsystem_without_a_definite_weight():
     net.update("b", Q=0)
     with pytest.raises(ValueError, match=r"'b' is only semidefinite"):
         dmpc.MPC(net, 2, method="dg")
+
+
+@pytest.mark.parametrize("options", [{"observer": True}, {"offset_free": True}])
+def test_an_outlier_does_not_poison_the_estimate(options):
+    disturbed, calm = capped(**options), capped(**options)
+    for mpc in (disturbed, calm):
+        mpc.step(1.3)
+    with pytest.raises(dmpc.SolveError):
+        disturbed.step(70)
+    assert_allclose(disturbed.step(0.5), calm.step(0.5), atol=2e-4)

@@ -120,3 +120,15 @@ def test_a_row_without_an_input_holds_from_step_one():
     net.add("s", A=1, B=1)
     net.constrain("both", x={"s": [1, 0]}, u={"s": [0, 1]}, upper=[0.2, 9])
     assert_allclose(dmpc.MPC(net, 1).step(1), [-0.8], rtol=1e-4)
+
+
+def test_a_row_that_loses_all_its_terms_is_lifted(net):
+    net.constrain("least", u={"left": [1, 0], "right": [0, 1]}, lower=0.2)
+    net.remove("left")
+    assert planned(net).min() == pytest.approx(0.2, abs=2e-4)
+
+
+@pytest.mark.parametrize("far", [1e20, [1.7e308], 10**30])
+def test_a_far_limit_is_none(net, far):
+    net.update("left", u_min=np.negative(far), u_max=far)
+    assert (net["left"]["u_min"], net["left"]["u_max"]) == (-np.inf, np.inf)

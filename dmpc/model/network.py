@@ -252,7 +252,8 @@ class Network:
         """Drop a subsystem, a neighbour, a constraint or a penalty.
 
         A subsystem takes with it its couplings, the penalties that name it, and its terms in
-        constraints. The other subsystems' own matrices stay as they are.
+        constraints; a row that has no term left is lifted. The other subsystems' own matrices
+        stay as they are.
         """
         if name not in self._neighbors:
             self._find(name)
@@ -268,7 +269,7 @@ class Network:
                 continue
             x, u = _without(part.x, name), _without(part.u, name)
             if isinstance(part, Constraint) and (x or u):
-                self._joint[key] = part._replace(x=x, u=u)
+                self._joint[key] = part.reduced_to(x, u)
             else:
                 del self._joint[key]
 

@@ -179,6 +179,13 @@ class Constraint(NamedTuple):
     soft: Soft | None
     terminal: bool
 
+    def reduced_to(self, x: dict[str, Array], u: dict[str, Array]) -> "Constraint":
+        """The constraint on these terms alone, without limits on the rows that this empties."""
+        used = np.hstack([*x.values(), *u.values()]).any(axis=1)
+        lower, upper = np.where(used, self.lower, -np.inf), np.where(used, self.upper, np.inf)
+        lower.flags.writeable = upper.flags.writeable = False
+        return self._replace(x=x, u=u, lower=lower, upper=upper)
+
 
 class Penalty(NamedTuple):
     """The cost ½ |Σ x[j] x_j + Σ u[j] u_j − target|² in the norm of `weight`."""

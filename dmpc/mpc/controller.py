@@ -59,6 +59,7 @@ class MPC:
     """
 
     _plan: Plan | None
+    _failed: bool  # whether the last step had no solved plan
     _u_prev: Array | None
     _d_prev: Array | None
     _held: Array | None  # the inputs of the last good plan that are still to come
@@ -150,14 +151,16 @@ class MPC:
         state, previous, targets, estimate = self._read("step", x, x_ref, u_ref, y_ref, d, u_prev)
         self._plan = plan = planner.plan(state, previous, targets, started)
         planner.solver.advance()
-        self._estimate, self._d_prev, self._u_prev = estimate, targets.d, previous
-        if plan.status is Status.SOLVED:
+        failed_before, self._failed = self._failed, plan.status is not Status.SOLVED
+        if failed_before:  # one failure may be an outlier's; two may be the estimate's own
+            self._estimate, self._d_prev, self._u_prev = estimate, targets.d, previous
+        if not self._failed:
             u = planner.first_input(plan)
             if self._options.on_failure == "hold":
                 self._held = plan.inputs[:, 1:].copy()
         else:
             u = self._hold(plan, previous)
-        self._u_prev = u.copy()
+        self._estimate, self._d_prev, self._u_prev = estimate, targets.d, u.copy()
         return u
 
     def solve(
@@ -197,6 +200,7 @@ class MPC:
         """Forget the warm start, the previous input, the last plan and the observer's estimate."""
         self._planner.solver.forget()
         self._plan = self._u_prev = self._d_prev = self._held = self._estimate = None
+        self._failed = False
 
     def update(self, net: Network) -> None:
         """Take over a changed network, keeping the factors and multipliers of what is unchanged.
