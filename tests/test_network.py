@@ -123,9 +123,9 @@ def test_a_row_without_an_input_holds_from_step_one():
 
 
 def test_a_row_that_loses_all_its_terms_is_lifted(net):
-    net.constrain("least", u={"left": [1, 0], "right": [0, 1]}, lower=0.2)
+    net.constrain("least", u={"left": [1, 0], "right": [0, 1]}, lower=0.48)
     net.remove("left")
-    assert planned(net).min() == pytest.approx(0.2, abs=2e-4)
+    assert planned(net).min() == pytest.approx(0.48, abs=2e-4)
 
 
 @pytest.mark.parametrize("far", [1e20, [1.7e308], 10**30])
