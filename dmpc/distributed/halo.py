@@ -30,7 +30,7 @@ class Halo:
         """Combine what stands in the ghosts into their owners' entries."""
         for rank, arrived in self._trade(values, self.imports, self.exports).items():
             own = self.exports[rank]
-            values[own] = combine(values[own], arrived)
+            values[own] = combine(values.take(own, 0), arrived, out=arrived)
 
     def _trade(
         self, values: Array, outgoing: dict[int, Index], incoming: dict[int, Index]
@@ -42,5 +42,6 @@ class Halo:
             for rank, index in incoming.items()
             if len(index)
         }
-        self.link.exchange({r: values[i] for r, i in outgoing.items() if len(i)}, arrived)
+        packed = {rank: values.take(index, 0) for rank, index in outgoing.items() if len(index)}
+        self.link.exchange(packed, arrived)
         return arrived

@@ -24,7 +24,8 @@ class Share:
 
     def __init__(self, whole: Network, link: Link, previous: "Share | None" = None) -> None:
         self._link = link
-        self.rank_of = _assign(whole, link.size, previous.rank_of if previous else {})
+        earlier = previous.rank_of if previous else {}
+        self.rank_of: dict[str, int] = _assign(whole, link.size, earlier)
         self.net = _local_network(whole, self.rank_of, link.rank)
         self.signals = {kind: Signal(kind, whole._subsystems) for kind in "xuyd"}
         ranks = np.array(list(self.rank_of.values()))
