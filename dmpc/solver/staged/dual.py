@@ -22,7 +22,7 @@ class StagedDual(Bundle):
     steps: int
     stride: int
     owned: int
-    variables: int
+    mirrored: int  # own and ghost variables
     damped: int  # whether any rank has a proximal term
     windows: Floats  # (3, stride) of 0 and 1
     limits: Floats  # the tolerance, and the caution that hard equality rows call for

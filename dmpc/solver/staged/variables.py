@@ -58,7 +58,7 @@ def lift(dual: "StagedDual", multipliers: int) -> None:
         for t in range(0, stride, WIDTH):
             give = _if_free(load(dual.z, v * stride + t), lb, ub, by_stage(dual, early, last, t))
             curvature += give * load(rate, t) * load(rate, t)
-    for ghost in range(dual.owned, dual.variables):
+    for ghost in range(dual.owned, dual.mirrored):
         column_times(dual, ghost, source, advance(dual.pull_rate, ghost * stride))
     dual.tally[1] += total(curvature)
 
