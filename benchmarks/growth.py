@@ -63,10 +63,19 @@ def rows(cases):
 
 def main():
     print(machine())
-    header = (
-        "Masses,N,Step ms,Iteration ms,Growth,MB,Growth,Process peak MB,Against one thread,"
-        "Describe + build s,In steps"
-    ).split(",")
+    header = [
+        "Masses",
+        "N",
+        "Step ms",
+        "Iteration ms",
+        "Growth",
+        "MB",
+        "Growth",
+        "Process peak MB",
+        "Against one thread",
+        "Describe + build s",
+        "In steps",
+    ]
     table(header, rows([(100, 20), (1_000, 20), (10_000, 20), (100_000, 20)]))
     table(header, rows([(1_000, 20), (1_000, 200)]))
 

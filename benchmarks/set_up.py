@@ -29,7 +29,9 @@ def first_inputs():
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache}
         command = [sys.executable, "-c", FIRST_INPUT]
-        cold, *warm = (timed(subprocess.run, command, env=environment, check=True) for _ in range(6))
+        cold, *warm = (
+            timed(subprocess.run, command, env=environment, check=True) for _ in range(6)
+        )
     yield "First input of a new process, empty cache", f"{cold:.1f} s"
     yield "First input of a new process, warm cache", f"{np.median(warm):.2f} s"
 

@@ -68,7 +68,9 @@ def measure(name, plant, size, loop, exact, budget):
     while len(runs) < 9 and np.sum(runs) + set_up * len(runs) < 2:
         runs.append(loops.replay(solver(net, loops.HORIZON, tolerance), loop, steps)[1])
     seconds = np.median(runs, axis=0)
-    return Timing(seconds.mean(), seconds.max(), set_up, memory, cores, error, tolerance, len(steps))
+    return Timing(
+        seconds.mean(), seconds.max(), set_up, memory, cores, error, tolerance, len(steps)
+    )
 
 
 def _run(controller, loop, exact, budget, give_up):
@@ -90,7 +92,9 @@ def compare(plant, size, names, steps, budget):
     exact, results = exact_inputs(net, loop), {}
     for name in names:
         try:
-            results[name] = apart(measure, name, plant, size, loop, exact, budget, timeout=12 * budget)
+            results[name] = apart(
+                measure, name, plant, size, loop, exact, budget, timeout=12 * budget
+            )
         except multiprocessing.TimeoutError:
             results[name] = f"unfinished after {12 * budget:g} s"
         except (MemoryError, ImportError) as error:
@@ -136,13 +140,19 @@ def draw(found, path):
     """The mean step against size, for the mass chains."""
     from matplotlib.figure import Figure
 
-    chains = {size: results for (plant, size), (results, _) in found.items() if plant == "mass_chain"}
+    chains = {
+        size: results for (plant, size), (results, _) in found.items() if plant == "mass_chain"
+    }
     picture = Figure(figsize=(6.4, 3.8), layout="constrained")
     ax = picture.subplots()
     for name in SOLVERS:
-        points = [(n, 1e3 * r[name].mean) for n, r in chains.items() if isinstance(r.get(name), Timing)]
+        points = [
+            (n, 1e3 * r[name].mean) for n, r in chains.items() if isinstance(r.get(name), Timing)
+        ]
         if points:
-            ax.loglog(*zip(*sorted(points), strict=True), "o-", label=name, lw=1 + 2 * (name == "dmpc"))
+            ax.loglog(
+                *zip(*sorted(points), strict=True), "o-", label=name, lw=1 + 2 * (name == "dmpc")
+            )
     ax.set(xlabel="masses in the chain", ylabel="mean step (ms)")
     ax.set_xticks(list(chains), [str(size) for size in chains])
     ax.set_xticks([], minor=True)
@@ -164,12 +174,24 @@ def main():
     print(machine())
     found = {}
     for plant, size in chosen or NETWORKS:
-        usual = [k for k in list(SOLVERS)[1:] if k not in FIRST_TRIES or (plant, size) == NETWORKS[0]]
+        usual = [
+            k for k in list(SOLVERS)[1:] if k not in FIRST_TRIES or (plant, size) == NETWORKS[0]
+        ]
         names = ["dmpc", *(options.solvers or usual)]
         found[plant, size] = compare(plant, size, names, options.steps, options.budget)
-        header = "Against dmpc,Mean ms,Worst ms,Set-up ms,MB,Cores,Tolerance,Error,Steps".split(",")
+        header = [
+            "Against dmpc",
+            "Mean ms",
+            "Worst ms",
+            "Set-up ms",
+            "MB",
+            "Cores",
+            "Tolerance",
+            "Error",
+            "Steps",
+        ]
         table([f"{plant}, {size}", *header], _details(found[plant, size][0]))
-    header = "Network,dmpc ms,Mean step,Worst step,Iterations,Without warm start".split(",")
+    header = ["Network", "dmpc ms", "Mean step", "Worst step", "Iterations", "Without warm start"]
     table(header, _summary(found))
     if any(plant == "mass_chain" for plant, _ in found):
         draw(found, options.plot)

@@ -226,7 +226,9 @@ def _by_clarabel(P, q, A, b, C, c):
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
     cones = [clarabel.ZeroConeT(len(b)), clarabel.NonnegativeConeT(len(c))]
     rows = sparse.vstack([A, C]).tocsc()
-    solver = clarabel.DefaultSolver(sparse.triu(P).tocsc(), q, rows, np.append(b, c), cones, settings)
+    solver = clarabel.DefaultSolver(
+        sparse.triu(P).tocsc(), q, rows, np.append(b, c), cones, settings
+    )
     found = solver.solve()
     return np.array(found.x) if str(found.status) in ("Solved", "AlmostSolved") else None
 
