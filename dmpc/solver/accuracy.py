@@ -74,7 +74,7 @@ class Accuracy:
         """The most spans by which an error of size 1 can move a watched variable."""
         if self._watch is None:
             return 0.0
-        index, span = self._watch
-        span = np.where(np.isfinite(span), span, np.abs(z[index]).max(axis=1, initial=0.0))
-        moves = np.sqrt(self._give[index[:, 0]])
+        units = np.sqrt(self._give)
+        span = self._watch.spans(z, np.where(units > 0, units, 1.0), self._lagrangian.link)
+        moves = units[self._watch.index[:, 0]]
         return float((moves / np.maximum(span, 1e-100)).max(initial=0.0))

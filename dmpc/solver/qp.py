@@ -3,10 +3,12 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
 from scipy import sparse
 
 from dmpc._types import Array, Index, Mask
 from dmpc.distributed.halo import Halo
+from dmpc.distributed.link import Link
 from dmpc.solver.status import Status
 
 
@@ -40,11 +42,23 @@ class Watch(NamedTuple):
     """Variables whose accuracy is promised, as a controller promises it for its first inputs.
 
     Variable `index[i, 0]` must be within tol · `span[i]` of its optimum. Where the span is
-    infinite, the largest magnitude among the variables `index[i, :]` takes its place.
+    infinite, the largest magnitude among the variables `index[i, :]`, each plus its `origin`,
+    takes its place. The size of z caps a finite span, so that very wide limits excuse nothing.
     """
 
     index: Index  # type: ignore[assignment]  # it hides tuple.index
     span: Array
+    origin: Array | float = 0.0
+
+    def spans(self, z: Array, units: Array | float, link: Link) -> Array:
+        """The spans that hold at z. `units` makes the variables comparable, as their cost does."""
+        sizes = np.abs(z) / units
+        watched, any_size = link.reduce(
+            maxima=[sizes[self.index].max(initial=0.0), sizes.max(initial=0.0)]
+        )[1]
+        cap = np.broadcast_to(units, z.shape)[self.index[:, 0]] * 20 * max(watched, 1e-4 * any_size)
+        planned = np.abs(z[self.index] + self.origin).max(axis=1, initial=0.0)
+        return np.where(np.isfinite(self.span), np.minimum(self.span, cap), planned)
 
 
 class Certificate(NamedTuple):

@@ -14,7 +14,7 @@ from dmpc.solver.newton.budget import Budget
 from dmpc.solver.newton.form import Vectors, add_up, inner, peak
 from dmpc.solver.newton.merging import LEEWAY
 from dmpc.solver.newton.path import Path, Point, Program, Sizes
-from dmpc.solver.newton.proofs import Conflict, prove_conflict
+from dmpc.solver.newton.proofs import Conflict, completed, prove_conflict
 from dmpc.solver.newton.stop import Progress, residual_errors
 from dmpc.solver.newton.system import System
 
@@ -54,7 +54,7 @@ def diagnose(
     could lift it in principle. Its main limits are then dropped, so that the next one shows.
     """
     n, link = system.matrices.n, system.matrices.link
-    widths = _widths(vectors, size) * ~structural
+    widths = _widths(Program(system, vectors), size) * ~structural
     dropped = np.append(np.zeros(n, bool), system.matrices.compliance > 0)
     for attempt in range(_SUSPECTS):
         lower = np.where(dropped, -np.inf, vectors.lower)
@@ -86,7 +86,7 @@ def _minimise_widening(
             break
         progress.note()
         t = path.point.t
-        if t < min(found.t, 2 * LEEWAY) and residual_errors(path, 1e-3)[0] < 1e-9:
+        if t < min(found.t, 2 * LEEWAY) and residual_errors(path, 1e-3, local=True)[0] < 1e-9:
             found = found._replace(t=t, v=path.point.v)
         error = (path.gap + path.doubt) / max(abs(t) * (1 + abs(t)), EXACT)
         if found.t < EXACT or (found.t < LEEWAY and error < 0.1):
@@ -105,11 +105,15 @@ def _minimise_widening(
     return found, best
 
 
-def _widths(vectors: Vectors, size: float) -> Array:
-    """The size of each entry's limits, kept near the problem's size, times a number near 1."""
-    limits = np.abs([vectors.lower, vectors.upper])
+def _widths(program: Program, size: float) -> Array:
+    """The size of each entry's limits, times a number near 1.
+
+    It is kept near the problem's size, unless all limits around it are much smaller too.
+    """
+    limits = np.abs([program.vectors.lower, program.vectors.upper])
+    least = np.clip(program.nearby, 1e-9 * size, 1e-3 * size)
     nearer, farther = limits.min(axis=0), limits.max(axis=0)
-    widths = np.clip(np.where(farther < 1e3 * size, farther, nearer), 1e-3 * size, 1e3 * size)
+    widths = np.clip(np.where(farther < 1e3 * size, farther, nearer), least, 1e3 * size)
     return widths * np.random.default_rng(0).uniform(0.8, 1.0, len(widths))
 
 
@@ -158,4 +162,7 @@ def _conflict(program: Program, widths: Array, step: _Step, thorough: bool) -> C
             return smaller
     for kept in [*cuts, y, after.y] if thorough else []:
         proof = proof or attempt(kept, np.ones(n, bool))[1]
+    boxed = np.isfinite(program.vectors.upper - program.vectors.lower)[:n] | active[:n]
+    for kept in cuts if thorough else []:
+        proof = proof or attempt(completed(system, kept, program.fixed[n:], boxed), boxed)[1]
     return proof

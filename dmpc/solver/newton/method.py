@@ -72,7 +72,8 @@ class Newton:
         vectors, size = self._vectors(qp, limits)
         units = self._units
         if watch is not None:
-            watch = Watch(watch.index, watch.span / units[watch.index[:, 0]] / size)
+            unit = units[watch.index]
+            watch = Watch(watch.index, watch.span / unit[:, 0] / size, watch.origin / unit / size)
         if start is not None:
             weights = self._merger.merge(np.concatenate([np.zeros(n), start[1]])) * units
             start = start[0] / units[:n] / size, weights[n:] / size

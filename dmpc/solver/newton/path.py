@@ -10,6 +10,7 @@ The elastic problem has widths, and t + ½t² as its only cost. Otherwise t stay
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +65,15 @@ class Program:
         self.sides = Sides.of(vectors.lower, vectors.upper, ~self.fixed)
         self.widths = None if widths is None else widths[self.sides.entry]
         self.count = max(system.matrices.link.total(len(self.sides.entry)), 1)
+
+    @cached_property
+    def nearby(self) -> Array:
+        """For each entry of v, the size of the inequalities on and beside it; infinite if none."""
+        _, lower, upper, _ = self.vectors
+        limits = np.abs([lower, upper])
+        own = np.where(np.isfinite(limits) & (lower < upper), limits, 0.0).max(axis=0)
+        sizes = self.system.around(own)
+        return np.where(sizes > 0, sizes, np.inf)
 
 
 class Path:

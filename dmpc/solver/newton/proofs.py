@@ -15,7 +15,7 @@ from dmpc.solver.newton.system import RIGID, System
 _CANCELLATION = 1e-11  # a sum counts as zero at this share of its terms
 _SOFTNESS = 1e-10
 _ROUNDS = 12
-_NEGLIGIBLE = 1e-17  # as a share of the largest entry
+_NEGLIGIBLE = 1e-30  # as a share of the largest entry
 
 
 class Conflict(NamedTuple):
@@ -50,6 +50,20 @@ def prove_conflict(system: System, vectors: Vectors, y: Array, absorbing: Mask) 
         change = system.solve_as_factorised(-left * ~may_absorb, np.zeros(len(y)))
         y = _changed(y, change[1])
     return None
+
+
+def completed(system: System, y: Array, equalities: Mask, absorbing: Mask) -> Array:
+    """y with the least change on `equalities` that cancels all but the `absorbing` variables.
+
+    This finds weights too small for any iterate to show, such as those behind a weak coupling.
+    """
+    h = _SOFTNESS * system.squares.columns(1.0 * equalities)
+    h[absorbing | (h == 0)] = RIGID
+    system.factorisation.factor(h, np.where(equalities, 1.0, RIGID**2), False)
+    for _ in range(3):
+        left = system.matrices.columns(y) * (h < RIGID)
+        y = y + system.solve_as_factorised(-left, np.zeros(len(y)))[1] * equalities
+    return y
 
 
 def prove_ray(system: System, vectors: Vectors, direction: Array) -> Array | None:

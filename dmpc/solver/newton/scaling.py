@@ -10,6 +10,7 @@ from dmpc.solver.newton.form import Vectors, add_up, anywhere, entry_rows
 _REACH = 40  # how many rows away a known unit is passed on
 _MEAN_PASSES = 4
 _PEAK_PASSES = 8
+_SPREAD = np.log(1e10)
 
 
 def equilibrate(
@@ -89,10 +90,15 @@ class _Logarithms:
         self._halo.share(self.column)
 
     def _row_means(self) -> Array:
-        return _negated_means(_tally(self._i, self._entry + self.column[self._j], len(self.row)))
+        values = self._entry + self.column[self._j]
+        return _negated_means(_tally(self._i, values, _peaks(self._i, values, len(self.row))))
 
     def _column_means(self) -> Array:
-        tally = _tally(self._j, self._entry + self.row[self._i], len(self.column))
+        values = self._entry + self.row[self._i]
+        peaks = _peaks(self._j, values, len(self.column))
+        self._halo.collect(peaks, np.maximum)
+        self._halo.share(peaks)
+        tally = _tally(self._j, values, peaks)
         self._halo.collect(tally)
         return _negated_means(tally[: self._n])
 
@@ -102,9 +108,19 @@ def _logarithm(values: Array) -> Array:
     return np.where(values != 0, np.log(np.abs(values)), np.inf)
 
 
-def _tally(index: Index, values: Array, size: int) -> Array:
-    """The sum and the number of the finite values at each index, as two columns."""
-    known = np.isfinite(values)
+def _peaks(index: Index, values: Array, size: int) -> Array:
+    """The largest finite value at each index."""
+    peaks = np.full(size, -np.inf)
+    np.maximum.at(peaks, index, np.where(np.isfinite(values), values, -np.inf))
+    return peaks
+
+
+def _tally(index: Index, values: Array, peaks: Array) -> Array:
+    """The sum and the number of the finite values at each index, as two columns.
+
+    Those far below the peak are left out: a fast mode's e⁻⁹⁰ says nothing about units.
+    """
+    known, size = np.isfinite(values) & (values > peaks[index] - _SPREAD), len(peaks)
     sums = add_up(index, np.where(known, values, 0.0), size)
     return np.column_stack([sums, add_up(index, known, size)])
 

@@ -10,12 +10,15 @@ from dmpc.solver.newton.form import inner, peak
 from dmpc.solver.newton.path import Path
 from dmpc.solver.qp import Watch
 
+_LEAST_CURVATURE = 1e-4  # that a scaled variable is taken to have through its rows
+
 
 class Accuracy(NamedTuple):
     """Errors as multiples of what is allowed.
 
     `strict` holds each residual against the terms of its own equation. `fair` holds them against
-    the whole problem, which is enough once infeasibility is ruled out.
+    the whole problem, which is enough once infeasibility is ruled out. Both hold each watched
+    variable to its own span.
     """
 
     strict: float
@@ -30,12 +33,12 @@ def accuracy(path: Path, tol: float, watch: Watch | None) -> Accuracy:
     watched = Accuracy(0.0, 0.0) if watch is None else _watched_errors(path, tol, watch)
     if watched.fair > 1:
         return watched
-    primal, dual = residual_errors(path, 1e-5)
+    primal, dual = residual_errors(path, 1e-5, local=True)
     strict = max(10 * objective, primal / min(tol / 100, 1e-8), dual / (tol / 10))
     strict = max(strict, watched.strict)
     if strict <= 1:
         return Accuracy(strict, strict)
-    primal, dual = residual_errors(path, 1e-2)
+    primal, dual = residual_errors(path, 1e-2, local=False)
     return Accuracy(strict, max(objective, primal / min(tol / 10, 1e-7), dual / tol))
 
 
@@ -47,12 +50,16 @@ def objective_error(path: Path) -> float:
     return (path.gap + path.doubt) / max(abs(path.objective), floor)
 
 
-def residual_errors(path: Path, floor: float) -> Array:
-    """The largest primal and dual residuals, each over its terms plus `floor` times the size."""
+def residual_errors(path: Path, floor: float, local: bool) -> Array:
+    """The largest primal and dual residuals, each over its terms plus `floor` times the size.
+
+    If `local`, the limits nearby cap the primal floor, so that a large part hides no small one's.
+    """
     program, magnitudes = path.program, path.program.system.magnitudes
     z, w = np.split(np.abs(path.point.v), [magnitudes.n])
     y, (primal, dual) = np.abs(path.point.y), path.sizes
-    values = np.concatenate([z, magnitudes.rows(z) + w]) + floor * primal
+    values = np.concatenate([z, magnitudes.rows(z) + w])
+    values += np.clip(program.nearby, 1e-8 * primal, floor * primal) if local else floor * primal
     forces = magnitudes.curvature(z) + np.abs(program.vectors.q) + magnitudes.columns(y)
     sides = path.side / (values[program.sides.entry] + path.point.s)
     errors = [
@@ -66,24 +73,21 @@ def _watched_errors(path: Path, tol: float, watch: Watch) -> Accuracy:
     """Newton's last full step is the old point's error, or half of it in a degenerate problem.
 
     That is doubled again for safety. A barrier stiffer than the cost would shorten the step, so
-    `strict` also bounds s·λ.
+    s·λ is bounded too. Only rounding is measured against the whole problem, whose size may be
+    that of another subsystem.
     """
-    matrices, (primal, dual) = path.program.system.matrices, path.sizes
-    first = watch.index[:, 0]
-    planned = np.abs(path.point.v[watch.index]).max(axis=1, initial=0)
-    limited = np.isfinite(watch.span)
-    allowed = tol * np.where(limited, watch.span, planned)
+    system, (primal, dual) = path.program.system, path.sizes
+    matrices, v, first = system.matrices, path.point.v, watch.index[:, 0]
+    allowed = tol * watch.spans(v[: matrices.n], 1.0, matrices.link) + 1e-15 * primal
+    beside = np.where(np.isfinite(watch.span), 0.0, system.around(np.abs(v))[first])
     step = 4 * path.remainder * np.abs(path.prediction.v[first])
-    harmless = 10 * matrices.diagonal[first] * allowed**2 + 1e-17 * primal * dual
-    strict, fair, softness, product = matrices.link.reduce(
-        maxima=[
-            peak(step / (allowed + np.where(limited, 1e-15, 1e-11) * primal)),
-            peak(step / (allowed + np.where(limited, 1e-15, 1e-8) * primal)),
-            peak(~path.program.fixed[first] / harmless),
-            peak(path.point.s * path.point.lam),
-        ]
-    )[1]
-    return Accuracy(max(strict, softness * product), fair)
+    maxima = [peak(path.point.s * path.point.lam)]
+    for error in (allowed + 1e-11 * beside, allowed + 1e-8 * beside):
+        inherited = np.minimum(_LEAST_CURVATURE * error**2, 1e-17 * primal * dual)
+        harmless = 10 * matrices.diagonal[first] * error**2 + inherited
+        maxima += [peak(step / error), peak(~path.program.fixed[first] / harmless)]
+    product, strict, softness, fair, fair_softness = matrices.link.reduce(maxima=maxima)[1]
+    return Accuracy(max(strict, softness * product), max(fair, fair_softness * product / 10))
 
 
 class Progress:

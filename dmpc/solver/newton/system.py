@@ -32,8 +32,15 @@ class System:
     def __init__(self, matrices: Matrices, factorisation: Factorisation) -> None:
         self.matrices, self.magnitudes = matrices, matrices.mapped(np.abs)
         self.squares = matrices.mapped(np.square)
+        self._shares = 1 / np.maximum(self.squares.columns(np.ones(matrices.m)), 1.0)
         self.factorisation = factorisation
         self.deadline = math.inf
+
+    def around(self, sizes: Array) -> Array:
+        """For each entry of [z; w], its own size or that of the terms of its rows, if more."""
+        z, w = np.split(sizes, [self.matrices.n])
+        terms = self.magnitudes.rows(z) + w
+        return np.append(np.maximum(z, self.magnitudes.columns(terms) * self._shares), terms)
 
     def factor(self, theta: Array, e: Array, balance: float, curved: bool, caution: float) -> None:
         """Take new diagonals. `balance` is the size of multipliers over that of variables.

@@ -11,6 +11,8 @@ from dmpc.solver.qp import QP, Certificate, Watch
 from dmpc.solver.staged.qp import EARLY, INPUT, LAST, SLACK, Aim, StagedQP
 from dmpc.solver.staged.weights import along_horizon
 
+_LEFT = 1e-4
+
 
 class Flat:
     """Variables are ordered by block, stage and index, with a block's slacks last; rows likewise.
@@ -69,8 +71,21 @@ class Flat:
         inputs = np.flatnonzero((staged.role == INPUT) & (staged.lb < staged.ub))
         self.watch = Watch(self._variables[inputs], (staged.ub - staged.lb)[inputs])
 
-    def qp(self, aim: Aim, past: Array) -> QP:
-        """The problem for these references and this past of the own variables."""
+    def origin(self, aim: Aim, past: Array) -> Array:
+        """By own variable and stage, nearly all of what its centre and its past have in common.
+
+        Measured from there, a large operating point does not inflate relative tolerances. The
+        share that is left keeps those above the rounding in the data.
+        """
+        past = np.repeat(past[:, None], self._steps, axis=1)
+        common = np.clip(aim.centre[:, : self._steps], np.minimum(past, 0), np.maximum(past, 0))
+        return (1 - _LEFT) * common * (self._staged.price == 0)[:, None]
+
+    def qp(self, aim: Aim, past: Array, origin: Array | None = None) -> QP:
+        """The problem for these references and this past of the own variables.
+
+        Given an `origin`, which only variables without a price may have, they count from there.
+        """
         staged = self._staged
         aim = Aim(aim.centre[:, : self._steps], aim.offset[:, : self._steps])
         before = np.zeros((len(staged.variable_block), 2))
@@ -78,12 +93,21 @@ class Flat:
         staged.halo.share(before)
         offset = np.array(np.broadcast_to(aim.offset, self._exists.shape))
         offset[:, 0] -= staged.G @ before.ravel()
+        template, centre = self._template, aim.centre
+        shift = np.zeros(template.G.shape[1])
+        own = shift[: len(template.lb)]
+        if origin is not None:
+            own[:], centre = self.variables(origin), centre - origin
+            template.halo.share(shift)
+        moved = template.G @ shift
         return dataclasses.replace(
-            self._template,
-            q=self.variables(staged.price[:, None] - self._weights * aim.centre),
-            lower=self.rows(staged.lower[:, None] + offset),
-            upper=self.rows(staged.upper[:, None] + offset),
-            constant=0.5 * float((self._weights * aim.centre**2).sum()),
+            template,
+            q=self.variables(staged.price[:, None] - self._weights * centre),
+            lb=template.lb - own,
+            ub=template.ub - own,
+            lower=self.rows(staged.lower[:, None] + offset) - moved,
+            upper=self.rows(staged.upper[:, None] + offset) - moved,
+            constant=0.5 * float((self._weights * centre**2).sum()),
         )
 
     def variables(self, staged: np.ndarray) -> np.ndarray:

@@ -126,17 +126,23 @@ class StagedSolver:
 
     def _flat_solve(self, deadline: float, spent: int, warm: bool = False) -> Report:
         fast, flat, limit = self.fast, self._flat, self.settings.max_iter
-        qp = self._flat.qp(self._aim, self.fast.past)
-        start = (flat.variables(fast.z[:, 1:]), flat.rows(fast.multipliers)) if warm else None
+        origin = flat.origin(self._aim, fast.past)
+        if not isinstance(self._method, Newton):
+            origin[:] = 0.0  # the paper's methods keep the paper's variables
+        start = None
+        if warm:
+            start = flat.variables(fast.z[:, 1:] - origin), flat.rows(fast.multipliers)
         outcome = self._method.solve(
-            qp,
+            flat.qp(self._aim, fast.past, origin),
             tol=self.settings.tol,
             max_iter=None if limit is None else max(limit - spent, 1),
             deadline=deadline,
-            watch=flat.watch,
+            watch=flat.watch._replace(origin=flat.variables(origin)[flat.watch.index]),
             start=start,
         )
-        fast.adopt(flat.staged_variables(outcome.z), flat.staged_rows(outcome.multipliers))
+        z = flat.staged_variables(outcome.z) + origin
+        z = np.clip(z, fast.qp.lb[:, None], fast.qp.ub[:, None])
+        fast.adopt(z, flat.staged_rows(outcome.multipliers))
         proof = outcome.certificate and flat.staged_certificate(outcome.certificate)
         if proof:
             proof = self._earliest(proof, deadline)
@@ -150,7 +156,7 @@ class StagedSolver:
         steps = 1
         while steps < stages and 2 * steps <= staged.steps:
             flat = Flat(staged, steps)
-            qp = flat.qp(self._aim, self.fast.past)
+            qp = flat.qp(self._aim, self.fast.past, flat.origin(self._aim, self.fast.past))
             outcome = Newton(qp).solve(qp, tol=self.settings.tol, deadline=deadline)
             if outcome.certificate:
                 return flat.staged_certificate(outcome.certificate)
