@@ -83,8 +83,12 @@ def design_terminal(
     for name in net.names:
         net._joint.pop(name + _SUFFIX, None)
     _check_supported(net)
+    signals = model.signals
     x, u, load = (
-        model.scale(kind, model.signals[kind].vector(name, value))
+        model.scale(
+            kind,
+            signals[kind].operating_point if value is None else signals[kind].vector(name, value),
+        )
         for kind, name, value in (("x", "x_ref", x_ref), ("u", "u_ref", u_ref), ("d", "d", d))
     )
     check_rest("design_terminal at x_ref, u_ref and d", model, x, u, model.act("d", load))
