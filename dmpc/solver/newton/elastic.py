@@ -11,7 +11,7 @@ import numpy as np
 
 from dmpc._types import Array, Mask
 from dmpc.solver.newton.budget import Budget
-from dmpc.solver.newton.form import Vectors, add_up, inner, peak
+from dmpc.solver.newton.form import Vectors, add_up, anywhere, inner, peak
 from dmpc.solver.newton.merging import LEEWAY
 from dmpc.solver.newton.path import Path, Point, Program, Sizes
 from dmpc.solver.newton.proofs import Conflict, completed, prove_conflict
@@ -50,11 +50,26 @@ def diagnose(
 ) -> Diagnosis:
     """Solve the elastic problem, from a point v of about this size that meets the equalities.
 
+    Widths that follow small limits decide what is feasible. Even ones can show another conflict.
+    """
+    even = _widths(vectors, size, 1e-3 * size) * ~structural
+    least = np.clip(Program(system, vectors).nearby, 1e-9 * size, 1e-3 * size)
+    widths = _widths(vectors, size, least) * ~structural
+    found = _examine(system, vectors, widths, v, size, budget)
+    if found.conflict or found.t < math.inf or not anywhere(system.matrices.link, widths != even):
+        return found
+    return found._replace(conflict=_examine(system, vectors, even, v, size, budget).conflict)
+
+
+def _examine(
+    system: System, vectors: Vectors, widths: Array, v: Array, size: float, budget: Budget
+) -> Diagnosis:
+    """The diagnosis with these widths.
+
     The worst conflict may hinge on weights below rounding, as when an unlimited input far away
     could lift it in principle. Its main limits are then dropped, so that the next one shows.
     """
     n, link = system.matrices.n, system.matrices.link
-    widths = _widths(Program(system, vectors), size) * ~structural
     dropped = np.append(np.zeros(n, bool), system.matrices.compliance > 0)
     for attempt in range(_SUSPECTS):
         lower = np.where(dropped, -np.inf, vectors.lower)
@@ -105,13 +120,9 @@ def _minimise_widening(
     return found, best
 
 
-def _widths(program: Program, size: float) -> Array:
-    """The size of each entry's limits, times a number near 1.
-
-    It is kept near the problem's size, unless all limits around it are much smaller too.
-    """
-    limits = np.abs([program.vectors.lower, program.vectors.upper])
-    least = np.clip(program.nearby, 1e-9 * size, 1e-3 * size)
+def _widths(vectors: Vectors, size: float, least: Array | float) -> Array:
+    """The size of each entry's limits, from `least` to 1e3 · size, times a number near 1."""
+    limits = np.abs([vectors.lower, vectors.upper])
     nearer, farther = limits.min(axis=0), limits.max(axis=0)
     widths = np.clip(np.where(farther < 1e3 * size, farther, nearer), least, 1e3 * size)
     return widths * np.random.default_rng(0).uniform(0.8, 1.0, len(widths))
@@ -163,6 +174,6 @@ def _conflict(program: Program, widths: Array, step: _Step, thorough: bool) -> C
     for kept in [*cuts, y, after.y] if thorough else []:
         proof = proof or attempt(kept, np.ones(n, bool))[1]
     boxed = np.isfinite(program.vectors.upper - program.vectors.lower)[:n] | active[:n]
-    for kept in cuts if thorough else []:
+    for kept in [*cuts, y] if thorough else []:
         proof = proof or attempt(completed(system, kept, program.fixed[n:], boxed), boxed)[1]
     return proof

@@ -57,7 +57,7 @@ def completed(system: System, y: Array, equalities: Mask, absorbing: Mask) -> Ar
 
     This finds weights too small for any iterate to show, such as those behind a weak coupling.
     """
-    h = _SOFTNESS * system.squares.columns(1.0 * equalities)
+    h = _SOFTNESS * system.squares.columns(equalities.astype(float))
     h[absorbing | (h == 0)] = RIGID
     system.factorisation.factor(h, np.where(equalities, 1.0, RIGID**2), False)
     for _ in range(3):
