@@ -149,3 +149,18 @@ def test_the_problem_is_stacked_as_in_the_paper():
     assert_allclose(qp["b"], [2, 0, 5.1, 0])
     assert_allclose(qp["C"].toarray(), np.eye(8)[[0, 2]])
     assert_allclose(qp["c"], [7, 7])
+
+
+def test_a_faint_multiplier_does_not_hide_a_violation_of_the_other_side():
+    mpc = dmpc.MPC(integrators(du_min=-0.1, du_max=0.1), 1, method="dg-fast")
+    mpc.solve(-0.2 - 1e-10, u_prev=0)  # the upper limit is barely active
+    assert_allclose(mpc.solve(4, u_prev=0).inputs, [[-0.1]], atol=1e-5)
+    assert mpc.plan.violation < 1e-6
+    assert mpc.plan.states[0, 1] == pytest.approx(3.9, abs=1e-5)
+
+
+def test_a_tight_tolerance_is_reached_among_degenerate_limits():
+    net = plants.mixed_network(256)
+    mpc = dmpc.MPC(net, 20, method="dg-fast", tol=1e-7, max_iter=2000, threads=1)
+    run = dmpc.simulate(mpc, plants.start(net), 4, input_noise=0.05)
+    assert run.solved

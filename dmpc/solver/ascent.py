@@ -23,7 +23,7 @@ class Dual(Protocol):
         """Set λ ← λ + step · p, where `move` has already taken z; then r = ∇d and s = W⁻¹r.
 
         A multiplier that the step takes to zero, up to rounding, becomes exactly zero. On an
-        inequality row, s is cut so that λ + s keeps the sign of λ, and r counts as W s.
+        inequality row, s is the projected gradient step, and r counts as W s.
         Returns rᵀs, rᵀ(the previous s), and the size of r: a norm in W⁻¹.
         """
 

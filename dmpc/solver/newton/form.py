@@ -8,7 +8,7 @@ from scipy import sparse
 from dmpc._types import Array, Index, Mask
 from dmpc.distributed.halo import Halo
 from dmpc.distributed.link import Link
-from dmpc.solver.newton.kernels import Places, multiply
+from dmpc.solver.newton.kernels import Places, dot, multiply
 
 
 class Vectors(NamedTuple):
@@ -113,7 +113,7 @@ def peak(values: Array) -> float:
 
 def inner(link: Link, a: Array, b: Array) -> float:
     """aᵀb over all ranks."""
-    return link.total(float(a @ b))
+    return link.total(dot(a, b))
 
 
 def anywhere(link: Link, *masks: Mask) -> bool:

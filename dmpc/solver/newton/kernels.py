@@ -45,6 +45,15 @@ def multiply(starts: Places, columns: Places, entries: Array, x: Array, out: Arr
 
 
 @kernel
+def dot(a: Array, b: Array) -> float:
+    """aᵀb. BLAS would wake its threads for this, which then spin and slow the solve down."""
+    total = 0.0
+    for k in range(len(a)):
+        total += a[k] * b[k]
+    return total
+
+
+@kernel
 def weigh(a: Array, b: Array) -> tuple[float, float, float]:
     """Σ |a b|, max |a| and max |b|. A NaN shows in the sum."""
     total = a_peak = b_peak = 0.0

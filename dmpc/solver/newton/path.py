@@ -18,6 +18,7 @@ import numpy as np
 from dmpc._types import Array
 from dmpc.solver.newton import kernels
 from dmpc.solver.newton.form import Sides, Vectors, inner, peak
+from dmpc.solver.newton.kernels import dot
 from dmpc.solver.newton.system import RIGID, System
 
 _CORRECTORS = 2
@@ -145,10 +146,13 @@ class Path:
         row_doubt, y_peak, row_peak = kernels.weigh(y, self.row)
         side_doubt, _, side_peak = kernels.weigh(lam, self.side)
         dual_doubt, v_peak, dual_peak = kernels.weigh(v, self.dual)
-        quadratic, doubt = (z @ slope + y @ stretch) / 2, row_doubt + side_doubt + dual_doubt
-        objective = quadratic + q @ z + program.vectors.constant
+        quadratic, doubt = (
+            (dot(z, slope) + dot(y, stretch)) / 2,
+            row_doubt + side_doubt + dual_doubt,
+        )
+        objective = quadratic + dot(q, z) + program.vectors.constant
         sums, peaks = self._link.reduce(
-            np.array([s @ lam, doubt, objective, quadratic + np.abs(q) @ np.abs(z)]),
+            np.array([dot(s, lam), doubt, objective, quadratic + kernels.weigh(q, z)[0]]),
             [v_peak, max(y_peak, peak(force)), row_peak, side_peak, dual_peak],
         )
         self.gap, self.doubt, self.objective, self.turnover = sums

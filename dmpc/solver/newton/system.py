@@ -8,6 +8,7 @@ import numpy as np
 from dmpc._types import Array
 from dmpc.solver.newton.direct import Effort, Factorisation
 from dmpc.solver.newton.form import Matrices, inner
+from dmpc.solver.newton.kernels import dot
 
 RIGID = 1e40  # a diagonal entry that holds its unknown at zero
 _PRIMAL_SHIFT = 1e-9
@@ -89,7 +90,7 @@ class System:
                 overlap = inner(link, earlier_image, image)
                 step -= overlap * earlier
                 image -= overlap * earlier_image
-            square, along = link.reduce([image @ image, image @ residual])[0]
+            square, along = link.reduce([dot(image, image), dot(image, residual)])[0]
             if not 0 < square < math.inf:
                 break
             basis.append((step / math.sqrt(square), image / math.sqrt(square)))

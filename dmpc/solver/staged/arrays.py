@@ -8,7 +8,7 @@ from scipy import sparse
 from dmpc._memory import TooLarge, check_memory
 from dmpc._types import Array
 from dmpc.solver import ascent
-from dmpc.solver.staged import metric, rows, team
+from dmpc.solver.staged import lone, metric, rows, team
 from dmpc.solver.staged.bundle import aligned
 from dmpc.solver.staged.layout import LARGEST_BLOCK, Layout, runs, stride_of
 from dmpc.solver.staged.qp import StagedQP
@@ -21,6 +21,7 @@ def check_size(qp: StagedQP) -> None:
     signals = max(len(qp.variable_block), len(qp.lower))
     block = np.minimum(np.bincount(qp.row_block[qp.lower == qp.upper]), LARGEST_BLOCK)
     a_stage = 8 * 6 * (len(qp.variable_block) + len(qp.lower)) + 6 * int((block**2).sum())
+    a_stage += 100_000 * (len(qp.lower) <= 2 * LARGEST_BLOCK)  # a small problem's one block
     needed = a_stage * stride_of(qp.steps)
     what = f"a horizon of {qp.steps:,} steps makes {qp.owned * qp.steps:,} variables"
     check_memory(what, needed)
@@ -63,7 +64,9 @@ def variable_fields(qp: StagedQP, weights: Weights) -> dict[str, Any]:
     } | {name: aligned(count * stride) for name in ("z", "pull", "pull_rate", "centre", "anchor")}
 
 
-def row_fields(qp: StagedQP, layout: Layout, diagonal: Array, caution: Array) -> dict[str, Any]:
+def row_fields(
+    qp: StagedQP, layout: Layout, diagonal: Array, caution: Array, exact: bool
+) -> dict[str, Any]:
     """The fields with an entry or a run for each row, and G in the order of the slots."""
     stride, G = stride_of(qp.steps), qp.G
 
@@ -72,6 +75,8 @@ def row_fields(qp: StagedQP, layout: Layout, diagonal: Array, caution: Array) ->
         spread[layout.slots] = values[layout.rows]
         return spread
 
+    alone = exact and len(layout.leaders) == 1
+    width = lone.side(*layout.tiles[0, [metric.ROWS, metric.ENDS]].tolist()) if alone else 0
     lengths = np.diff(G.indptr).astype(np.int64)
     entries = runs(G.indptr[layout.rows], lengths[layout.rows])
     start = np.concatenate([[0], placed(lengths).cumsum()]).astype(np.int32)
@@ -94,6 +99,8 @@ def row_fields(qp: StagedQP, layout: Layout, diagonal: Array, caution: Array) ->
         "column_shift": by_column.indices * stride + lag,
         "column_value": by_column.data,
         "tiles": layout.tiles,
+        "lone": int(alone),
+        "lone_factors": aligned(4 * (qp.steps + 1) * width**2),
         "factors": aligned(int(layout.tiles[-1, metric.FACTOR]), np.float32),
     } | {name: aligned(layout.size * stride) for name in ("lam", "s", "p", "slope", "offset")}
 

@@ -39,7 +39,7 @@ Offsets = Annotated[Any, "int32"]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
-_COMPILED = "../ascent bundle dual metric products qp rows simd team variables".split()  # noqa: SIM905
+_COMPILED = "../ascent bundle dual lone metric products qp rows simd team variables".split()  # noqa: SIM905
 _LINE = 64  # bytes in a cache line
 
 _log = logging.getLogger("dmpc")

@@ -72,6 +72,8 @@ class StagedDual(Bundle):
     column_value: Floats
     tiles: Ints
     factors: Singles
+    lone: int  # whether there is just one block
+    lone_factors: Floats
     dense_row: Floats
 
     # The thread's own.

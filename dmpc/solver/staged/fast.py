@@ -9,7 +9,7 @@ from scipy import sparse
 from dmpc._types import Array, Index, Mask
 from dmpc.solver import ascent
 from dmpc.solver.auto import race
-from dmpc.solver.staged import arrays, metric, team
+from dmpc.solver.staged import arrays, lone, metric, team
 from dmpc.solver.staged import dual as duals
 from dmpc.solver.staged.dual import COLD, RESUME, RankDual, StagedDual
 from dmpc.solver.staged.layout import Layout
@@ -44,9 +44,13 @@ class FastSolver:
         # A residual costs little in a damped variable, and so looks smaller than it is.
         least = _DAMPING[exact] ** -0.5 if fields["damped"] else 1.0
         fields["limits"] = np.array([tol, caution[qp.lower == qp.upper].max(initial=least)])
-        fields |= arrays.row_fields(qp, self._layout, np.maximum(self._diagonal, 1e-100), caution)
+        fields |= arrays.row_fields(
+            qp, self._layout, np.maximum(self._diagonal, 1e-100), caution, exact
+        )
         slots = len(fields["z"])
-        threads = max(1, min(threads, slots // _SLOTS_A_THREAD)) if link.size == 1 else 1
+        threads = (
+            max(1, min(threads, slots // _SLOTS_A_THREAD)) if link.size == 1 and not exact else 1
+        )
         kind = StagedDual if link.size == 1 else RankDual
         self._duals = [
             kind(**fields, **own) for own in arrays.shares(fields, self._layout, threads)
@@ -75,6 +79,9 @@ class FastSolver:
         for tile in chosen:
             self._dual.factorise(tile)
         self.factorised = len(chosen)
+        if self._dual.lone:
+            m, ends = self._layout.tiles[0, [metric.ROWS, metric.ENDS]].tolist()
+            self._dual.lone_factors[:] = lone.rearranged(self._dual.factors, m, ends, self.qp.steps)
 
     def take_over(self, previous: "FastSolver", origin: Index, intact: Mask) -> None:
         """Copy λ from the rows' origins in `previous`, and the factors of unchanged blocks."""
@@ -198,4 +205,4 @@ def _is_small(qp: StagedQP) -> bool:
     if rows > 48:
         return False
     awkward = qp.G.nnz > rows**2 / 3 or not qp.weight.all() or not qp.structural[tight].all()
-    return bool(rows <= 12 or awkward)
+    return bool(rows <= 16 or awkward)

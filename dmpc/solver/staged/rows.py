@@ -4,6 +4,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from dmpc.solver.staged.bundle import Ints, inline
+from dmpc.solver.staged.lone import solve_alone
 from dmpc.solver.staged.metric import (
     ENDS,
     FACTOR,
@@ -66,10 +67,12 @@ def equality_gradient(dual: "StagedDual", step: float) -> None:
                 store(r, t, value)
                 overlap += value * load(dual.s, at + t)
                 along += value * p
-        for t in range(tile[LANES] * n * stride, WIDTH * n * stride, WIDTH):
-            store(dual.scratch, t, 0.0)
-        by_block = _apply_metric(dual, tile)
-        energy += by_block
+        if dual.lone:
+            by_block = fill(solve_alone(dual, tile[ROWS], tile[ENDS]))
+            energy += by_block * (1 / WIDTH)
+        else:
+            by_block = _apply_metric(dual, tile)
+            energy += by_block
         peak = maximum(peak, by_block)
     dual.tally[0], dual.tally[1], dual.tally[2] = total(energy), total(overlap), total(along)
     dual.tally[SUMS] = largest(peak)
@@ -81,6 +84,8 @@ def _apply_metric(dual: "StagedDual", tile: Any) -> Pack:
     m, ends, stride, steps = tile[ROWS], tile[ENDS], dual.stride, dual.steps
     block = (m + ends) * stride
     r, s = dual.scratch, advance(dual.s, tile[FIRST_ROW] * stride)
+    for t in range(tile[LANES] * block, WIDTH * block, WIDTH):
+        store(r, t, 0.0)
     lanes = advance(r, block * WIDTH)
     work = advance(lanes, (stride + 2) * (m + ends) * WIDTH)
     tail = advance(lanes, (steps + 1) * m * WIDTH)
@@ -138,11 +143,14 @@ def inequality_gradient(dual: "StagedDual", step: float) -> None:
         for t in range(0, stride, WIDTH):
             old = load(dual.lam, at + t)
             lam = old + step * load(dual.p, at + t)
-            lam = where(lam * _sign(old) < 1e-13 * magnitude(old), 0.0, lam)
+            lam = where(magnitude(lam) < 1e-13 * magnitude(old), 0.0, lam)
             value = load(values, t) - load(dual.offset, at + t) - dual.compliance[row] * lam
-            r = where(lam < 0.0, value - lower, _excess(value, lower, upper))
-            r = where(lam > 0.0, value - upper, r) * within(dual, window, t)
-            s = where((lam + inverse * r) * _sign(lam) < 0.0, 0.0 - lam, inverse * r)
+            # The side on which a projected gradient step would leave λ, which may be the other one.
+            heading = _excess(value + metric * lam, lower, upper)
+            side = where(heading == 0.0, lam, heading)
+            r = where(side > 0.0, value - upper, where(side < 0.0, value - lower, 0.0))
+            r = r * within(dual, window, t)
+            s = where(heading == 0.0, 0.0 - lam, inverse * r)
             overlap += metric * s * load(dual.s, at + t)
             energy += metric * s * s
             activity += magnitude(lam) + magnitude(s)
@@ -179,13 +187,16 @@ def turn(dual: "StagedDual", beta: float, reach: float) -> None:
             for at in range(row * stride, (row + 1) * stride, WIDTH):
                 lam, s = load(dual.lam, at), load(dual.s, at)
                 p = s + beta * load(dual.p, at)
-                p = where((lam + reach * p) * _sign(lam) < 0.0, lam * (-1.0 / reach), p)
-                p = where(lam == 0.0, where(p * _sign(s) > 0.0, p, 0.0), p)
+                # A multiplier that is zero, or bound for the other side, may only follow s. Its
+                # slope is the one past zero, which is the smaller.
+                sign = where((lam + s) * _sign(lam) < 0.0, 0.0, _sign(lam))
+                p = where((lam + reach * p) * sign < 0.0, lam * (-1.0 / reach), p)
+                p = where(sign == 0.0, where(p * _sign(s) > 0.0, p, 0.0), p)
                 store(dual.p, at, p)
                 slope += p * load(dual.slope, at)
                 curvature += dual.compliance[row] * p * p
                 energy += dual.row_metric[row] * s * s
-                haste = maximum(haste, where(lam == 0.0, 0.0, (0.0 - p) / lam))
+                haste = maximum(haste, where(sign == 0.0, 0.0, (0.0 - p) / lam))
     dual.tally[0], dual.tally[1], dual.tally[2] = total(slope), total(curvature), total(energy)
     dual.tally[SUMS] = largest(haste)
 

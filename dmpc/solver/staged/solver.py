@@ -38,6 +38,7 @@ class StagedSolver:
         self.fast = FastSolver(qp, settings.tol, threads)
         self._aim = Aim(np.zeros((qp.owned, 1)), np.zeros((len(qp.lower), 1)))
         self._last: Status | None = None  # of the solve whose multipliers are held
+        self._handed_over = False
         self._shift = False
 
     def factorise(self) -> None:
@@ -83,31 +84,37 @@ class StagedSolver:
         last, self._last = self._last, None
         start = COLD if last is None else SHIFTED if self._shift else WARM
         self._shift = False
+        self._handed_over &= start != COLD
         if last in _UNFINISHED:
             # Multipliers of a problem with no solution grow without end, and are worse than none.
             start = WARM if fast.begin(start) >= 0 else COLD
         if settings.method in ("auto", "dg-fast"):
-            patience = (lambda: self._patience) if settings.method == "auto" else None
+            patience = self._patience_now if settings.method == "auto" else None
             status, count = fast.solve(start, settings.max_iter, deadline, patience)
             report = (
                 Report(status, count, "dg-fast")
                 if status
-                else self._flat_solve(deadline, count, warm=start != COLD and fast.finite)
+                else self._flat_solve(deadline, count, warm=fast.finite)
             )
         else:
             fast.begin(start)
             report = self._flat_solve(deadline, 0, warm=start != COLD)
+        self._handed_over = report.method == "newton"
         if report.status is Status.SOLVED or report.status in _UNFINISHED:
             self._last = report.status
         return report
 
     def memory(self) -> tuple[Any, ...]:
         """All that `restore` needs to make another solver continue in the same way."""
-        return self._last, self._shift, self.fast.memory()
+        return self._last, self._shift, self._handed_over, self.fast.memory()
 
     def restore(self, memory: tuple[Any, ...]) -> None:
-        self._last, self._shift, arrays = memory
+        self._last, self._shift, self._handed_over, arrays = memory
         self.fast.restore(arrays)
+
+    def _patience_now(self) -> float:
+        """Less if the last solve was Newton's: this one is then likely hard, and Newton warm."""
+        return self._patience / (3 if self._handed_over else 1)
 
     @cached_property
     def _patience(self) -> float:
