@@ -67,4 +67,4 @@ def _too_slow(then: tuple[float, float], now: tuple[float, float], patience: flo
     if not 0 < now[1] < then[1]:
         return True
     rate = math.log(then[1] / now[1]) / (now[0] - then[0])
-    return math.log(now[1]) > rate * patience
+    return math.log(now[1]) > rate * patience / 3  # the easy parts of the error go first

@@ -35,13 +35,17 @@ def prepare() -> None:
 @kernel
 def multiply(starts: Places, columns: Places, entries: Array, x: Array, out: Array) -> None:
     """out ← A x, for A in compressed rows."""
-    k = np.uint64(0)
+    k, one = np.uint64(0), np.uint64(1)
     for row in range(len(out)):
-        total = 0.0
-        while k < starts[row + 1]:
-            total += entries[k] * x[columns[k]]
-            k += np.uint64(1)
-        out[row] = total
+        even, odd, stop = 0.0, 0.0, np.uint64(starts[row + 1])
+        while k + one < stop:
+            even += entries[k] * x[columns[k]]
+            odd += entries[k + one] * x[columns[k + one]]
+            k += one + one
+        if k < stop:
+            even += entries[k] * x[columns[k]]
+            k += one
+        out[row] = even + odd
 
 
 @kernel

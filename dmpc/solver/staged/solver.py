@@ -63,7 +63,7 @@ class StagedSolver:
             prepare()
         size = qp.halo.link.total(qp.owned * qp.steps)
         if method != "dg-fast" and (method != "auto" or size <= _SET_UP_AT_ONCE):
-            _ = self._method
+            _ = self._method, self._patience
 
     def advance(self) -> None:
         """The next problem lies one stage later."""
@@ -94,7 +94,7 @@ class StagedSolver:
             report = (
                 Report(status, count, "dg-fast")
                 if status
-                else self._flat_solve(deadline, count, warm=fast.finite)
+                else self._flat_solve(deadline, count, warm=start != COLD and fast.finite)
             )
         else:
             fast.begin(start)
