@@ -187,3 +187,15 @@ assert not compiler.buffer
 def test_import_is_light_and_a_step_neither_compiles_nor_prints():
     done = subprocess.run([sys.executable, "-c", EMBEDDED], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+def test_one_thread_can_do_the_work_of_two_to_the_last_bit():
+    net = plants.mixed_network(200)
+    both, single = (dmpc.MPC(net, 20, threads=2) for _ in range(2))
+    if both._planner.solver.fast.threads == 1:
+        pytest.skip("one core")
+    for mpc, way in ((both, "_together"), (single, "_alone")):
+        fast = mpc._planner.solver.fast
+        fast._run = getattr(fast._run.__self__, way)
+    first, second = (dmpc.simulate(mpc, plants.start(net), 3) for mpc in (both, single))
+    assert_array_equal(first.inputs, second.inputs)

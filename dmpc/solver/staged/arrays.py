@@ -128,6 +128,7 @@ def shares(fields: dict[str, Any], layout: Layout, threads: int) -> list[dict[st
             "threads": threads,
             "yield_address": team.yield_address(),
             "seats": seats,
+            "followers": np.zeros(threads, np.int64),
             "scratch": aligned(space),
             "tally": aligned(team.TALLY),
             "kept": aligned(WIDTH),

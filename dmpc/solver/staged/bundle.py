@@ -92,11 +92,25 @@ def _read_field(context: Any, builder: Any, bundle: _BundleType, table: Any, nam
     return builder.inttoptr(word, context.get_value_type(bundle.kind(name)))
 
 
+@intrinsic
+def follower(_: Any, bundle: Any, k: Any) -> Any:
+    """The k-th of a bundle's followers."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        table = _read_field(context, builder, bundle, args[0], "followers")
+        address = builder.load(builder.gep(table, [builder.add(args[1], args[1].type(1))]))
+        return builder.inttoptr(address, args[0].type)
+
+    return bundle(bundle, types.int64), emit
+
+
 class Bundle:
     """Arrays and integers, declared by annotation in a subclass. None may be replaced later."""
 
     _type: ClassVar[_BundleType]
     _kernels: Ints
+    # A count, then addresses of bundles on which compiled code repeats each call of a kernel.
+    followers: Ints
 
     def __init_subclass__(cls) -> None:
         hints = get_type_hints(cls, include_extras=True)
@@ -157,7 +171,12 @@ class Kernel:
 
         @overload_method(_BundleType, name, jit_options=_OPTIONS | {"forceinline": True})
         def _(bundle, a=0, b=0):  # type: ignore[no-untyped-def]
-            return lambda bundle, a=0, b=0: invoke(bundle, a, b)
+            def call(bundle, a=0, b=0):  # type: ignore[no-untyped-def]
+                invoke(bundle, a, b)
+                for k in range(bundle.followers[0]):
+                    invoke(follower(bundle, k), a, b)
+
+            return call
 
     def __get__(self, bundle: Any, owner: type | None = None) -> Any:
         return self if bundle is None else partial(self._call, bundle.address)

@@ -110,6 +110,8 @@ class StagedDual(Bundle):
         self.measure_variables()
         self.measure_rows()
         self.combine(2, 1)
+        if self.threads > 1:
+            self.wait()  # no helper may still be writing when this returns
         return code
 
     @operation
@@ -140,22 +142,21 @@ class StagedDual(Bundle):
     @operation
     def turn(self, beta: float, reach: float) -> tuple[float, float, float]:
         self.turn_rows(beta, reach)
-        self.kept[_ROW_CURVATURE] = self.tally[1]
         self.wait()
         self.lift(False)
         self.collect()
         self.combine(3, 1)
         tally, kept = self.tally, self.kept
-        slope = kept[_ENERGY] - tally[2] + beta * kept[_ALONG] + tally[0]
-        return slope, tally[1], 1.0 / tally[SUMS] if tally[SUMS] > 0 else math.inf
+        kept[_ROW_CURVATURE] = tally[2]
+        slope = kept[_ENERGY] + beta * kept[_ALONG] + tally[0]
+        return slope, tally[1] + tally[2], 1.0 / tally[SUMS] if tally[SUMS] > 0 else math.inf
 
     @operation
     def move(self, step: float) -> tuple[float, float]:
         self.move_variables(step)
-        self.tally[0] += step * self.kept[_ROW_CURVATURE]
-        self.tally[1] += self.kept[_ROW_CURVATURE]
         self.combine(2, 0)
-        return self.tally[0], self.tally[1]
+        of_rows = self.kept[_ROW_CURVATURE]
+        return self.tally[0] + step * of_rows, self.tally[1] + of_rows
 
     @operation
     def recentre(self) -> float:

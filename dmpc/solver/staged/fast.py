@@ -136,8 +136,7 @@ class FastSolver:
     ) -> tuple[Status | None, int]:
         """The status, or `None` to hand over, and the number of iterations."""
         self._start, memory = start, self._dual.memory
-        for dual in self._duals:
-            dual.memory[ascent.COUNT] = 0
+        memory[ascent.COUNT] = 0
         status = race(
             self._slice,
             memory,
@@ -179,9 +178,7 @@ class FastSolver:
         return self.z.copy(), self.multipliers, self._dual.memory.copy()
 
     def restore(self, memory: tuple[Array, ...]) -> None:
-        self.z[:], self.multipliers, loop = memory
-        for dual in self._duals:
-            dual.memory[:] = loop
+        self.z[:], self.multipliers, self._dual.memory[:] = memory
 
     def _slice(self, until: int) -> int:
         start, self._start = self._start, RESUME

@@ -169,7 +169,7 @@ def inequality_gradient(dual: "StagedDual", step: float) -> None:
 def turn(dual: "StagedDual", beta: float, reach: float) -> None:
     """p = s + beta · p, cut on the inequality rows as `Dual.turn` asks.
 
-    Sets the tally to the inequality rows' rᵀp, then pᵀe p, their rᵀs as `gradient` counted it,
+    Sets the tally to the inequality rows' rᵀp less the rᵀs that `gradient` counted, 0, pᵀe p,
     and the reciprocal of the longest step.
     """
     stride = dual.stride
@@ -197,7 +197,7 @@ def turn(dual: "StagedDual", beta: float, reach: float) -> None:
                 curvature += dual.compliance[row] * p * p
                 energy += dual.row_metric[row] * s * s
                 haste = maximum(haste, where(sign == 0.0, 0.0, (0.0 - p) / lam))
-    dual.tally[0], dual.tally[1], dual.tally[2] = total(slope), total(curvature), total(energy)
+    dual.tally[0], dual.tally[1], dual.tally[2] = total(slope - energy), 0.0, total(curvature)
     dual.tally[SUMS] = largest(haste)
 
 

@@ -9,13 +9,15 @@ import weakref
 from collections.abc import Sequence
 from functools import cache
 from queue import SimpleQueue
+from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from dmpc.solver.staged.bundle import inline
+from dmpc.solver.ascent import COUNT
+from dmpc.solver.staged.bundle import follower, inline
 from dmpc.solver.staged.simd import advance
 
 if TYPE_CHECKING:
@@ -26,7 +28,8 @@ Job = tuple[int, int] | None  # the arguments of `run`, or the end
 SUMS, TALLY = 3, 8  # a thread's tally: three sums, then five maxima
 SEAT = 32  # floats of shared memory a thread: two tallies used in turn, and its arrival count
 _ARRIVALS = 2 * TALLY
-_SPINS = 300  # polls before a waiting thread offers its core to others
+_TRIAL_PERIOD = 16  # one run in so many tries the way that seems slower
+_SPINS = 10_000  # polls before a waiting thread offers its core
 
 
 @cache
@@ -65,6 +68,10 @@ def _call(_: Any, address: Any) -> Any:
 def meet(dual: "StagedDual", combine: bool) -> None:
     """Wait for the other threads and, if asked, combine all tallies into each thread's own."""
     tally, mine = dual.tally, advance(dual.seats, dual.thread * SEAT)
+    if dual.followers[0]:  # this thread does every share's work
+        for k in range(dual.followers[0] if combine else 0):
+            _merge(tally, follower(dual, k).tally)
+        return
     arrivals = mine[_ARRIVALS] + 1
     turn = TALLY if arrivals % 2 == 1 else 0
     for k in range(TALLY):
@@ -76,18 +83,25 @@ def meet(dual: "StagedDual", combine: bool) -> None:
             spins += 1
             if spins > _SPINS:
                 _call(dual.yield_address)
-        for k in range(TALLY if combine else 0):
-            value = seat[turn + k]
-            if thread == 0:
-                tally[k] = value
-            else:
-                tally[k] = tally[k] + value if k < SUMS else max(tally[k], value)
+        if combine and thread == 0:
+            for k in range(TALLY):
+                tally[k] = seat[turn + k]
+        elif combine:
+            _merge(tally, advance(seat, turn))
+
+
+@inline
+def _merge(tally: Any, other: Any) -> None:
+    for k in range(TALLY):
+        tally[k] = tally[k] + other[k] if k < SUMS else max(tally[k], other[k])
 
 
 class Team:
     """Runs the loop on every share: the first in the caller's thread, the others in helpers.
 
-    Helpers sleep between solves, end with the team, and are started again after a fork.
+    Helpers sleep between solves, end with the team, and are started again after a fork. While
+    other work holds the cores, waiting for helpers is slower than doing without, so the caller's
+    thread then takes all shares in turn. The result is the same to the last bit.
     """
 
     def __init__(self, duals: Sequence["StagedDual"]) -> None:
@@ -96,14 +110,39 @@ class Team:
         self._helpers: list[tuple[threading.Thread, SimpleQueue[Job]]] = []
         self._process: int | None = None
         weakref.finalize(self, _dismiss, self._helpers)
+        duals[0].followers[1:] = [dual.address for dual in duals[1:]]
+        self._pace = {False: 0.0, True: math.inf}  # recent seconds an iteration, by `alone`
+        self._runs = 0
 
     def run(self, start: int, until: int) -> int:
+        memory, pace = self._duals[0].memory, self._pace
+        self._runs += 1
+        alone = pace[True] < pace[False]
+        if self._runs % _TRIAL_PERIOD == 3:
+            alone = not alone
+        count, begun = memory[COUNT], perf_counter()
+        code = self._alone(start, until) if alone else self._together(start, until)
+        if memory[COUNT] > count:
+            now = (perf_counter() - begun) / (memory[COUNT] - count + 2)
+            pace[alone] = min(now, (pace[alone] + now) / 2)  # quick to believe good news
+        return code
+
+    def _alone(self, start: int, until: int) -> int:
+        if self._process is None:
+            self._hire()  # sends off any helper that an interrupt has left running
+        self._duals[0].followers[0] = len(self._duals) - 1
+        return self._duals[0].run_compiled(start, until)
+
+    def _together(self, start: int, until: int) -> int:
+        first = self._duals[0]
+        first.followers[0] = 0
         try:
             if self._process != os.getpid():
                 self._hire()
-            for _, jobs in self._helpers:
+            for dual, (_, jobs) in zip(self._duals[1:], self._helpers, strict=True):
+                dual.memory[:], dual.kept[:] = first.memory, first.kept
                 jobs.put((start, until))
-            return self._duals[0].run_compiled(start, until)
+            return first.run_compiled(start, until)
         except BaseException:  # such as Ctrl-C before this thread joined in: nobody may wait for it
             self._process = None
             self._seats[:, :_ARRIVALS], self._seats[:, _ARRIVALS] = math.nan, math.inf
