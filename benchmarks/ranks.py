@@ -88,7 +88,18 @@ def work(folder, mode):
 
 def measure(folder, ranks, mode):
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    command = [mpiexec, "-n", str(ranks), sys.executable, "-m", "mpi4py", "-m", __spec__.name]
+    command = [
+        mpiexec,
+        "-n",
+        str(ranks),
+        "-bind-to",
+        "core",
+        sys.executable,
+        "-m",
+        "mpi4py",
+        "-m",
+        __spec__.name,
+    ]
     done = subprocess.run(
         [*command, "--work", folder, mode],
         env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},

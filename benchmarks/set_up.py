@@ -15,23 +15,29 @@ from benchmarks.report import figure, machine, table
 FIRST_INPUT = """
 import dmpc, plants
 net = plants.mass_chain(4)
-dmpc.MPC(net, 20).step(plants.start(net))
+print(dmpc.MPC(net, 20).step(plants.start(net)), flush=True)
 """
 
 
-def timed(function, *arguments, **options):
+def timed(function, *arguments):
     started = perf_counter()
-    function(*arguments, **options)
+    function(*arguments)
     return perf_counter() - started
+
+
+def first_input(cache):
+    """Seconds from starting a process to reading its input."""
+    environment, started = os.environ | {"NUMBA_CACHE_DIR": cache}, perf_counter()
+    command = [sys.executable, "-c", FIRST_INPUT]
+    with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) as process:
+        if not process.stdout.readline():
+            raise RuntimeError("the process gave no input")
+        return perf_counter() - started
 
 
 def first_inputs():
     with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        command = [sys.executable, "-c", FIRST_INPUT]
-        cold, *warm = (
-            timed(subprocess.run, command, env=environment, check=True) for _ in range(6)
-        )
+        cold, *warm = (first_input(cache) for _ in range(6))
     yield "First input of a new process, empty cache", f"{cold:.1f} s"
     yield "First input of a new process, warm cache", f"{np.median(warm):.2f} s"
 
