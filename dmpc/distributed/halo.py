@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dmpc._types import Array, Index
+from dmpc._types import Array, Index, Mask
 from dmpc.distributed.link import Link
 
 
@@ -31,6 +31,13 @@ class Halo:
         for rank, arrived in self._trade(values, self.imports, self.exports).items():
             own = self.exports[rank]
             values[own] = combine(values.take(own, 0), arrived, out=arrived)
+
+    def narrowed(self, used: Mask) -> "Halo":
+        """The halo of only those ghosts that each rank has a use for."""
+        wanted = self.link.swap({rank: used[index] for rank, index in self.imports.items()})
+        exports = {rank: index[wanted[rank]] for rank, index in self.exports.items()}
+        imports = {rank: index[used[index]] for rank, index in self.imports.items()}
+        return Halo(self.link, exports, imports)
 
     def _trade(
         self, values: Array, outgoing: dict[int, Index], incoming: dict[int, Index]

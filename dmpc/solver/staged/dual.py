@@ -213,7 +213,7 @@ class RankDual(StagedDual):
     halo: Halo
 
     def join(self, halo: Halo) -> None:
-        self.halo = halo
+        self.halo = halo = halo.narrowed(np.diff(self.column_start) > 0)
         self._z, self._rates = (a.reshape(-1, self.stride) for a in (self.z, self.pull_rate))
         self._border = np.unique(np.concatenate([np.zeros(0, int), *halo.exports.values()]))
         early, last = self.windows.reshape(3, -1)[1:]
