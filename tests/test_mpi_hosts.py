@@ -3,10 +3,13 @@
 import json
 import os
 import signal
+import subprocess
 import sys
 import time
+from contextlib import suppress
 
 import numpy as np
+import psutil
 import pytest
 from numpy.testing import assert_allclose
 
@@ -19,6 +22,13 @@ pytestmark = needs_mpi
 AREAS = sys.executable, "-m", "tests.mpi.areas"
 TIMEOUT = 3
 VICTIM = 2
+
+
+def running(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 @pytest.fixture
@@ -63,6 +73,14 @@ def test_a_fault_ends_in_an_error_and_never_in_a_wrong_input(site, tmp_path, fau
         else:
             os.kill(steps[0]["pid"], signal.SIGSTOP if fault == "freeze" else signal.SIGKILL)
         struck = time.time()
+        if fault == "cut":  # mpiexec has lost that host too, and may wait for it
+            ranks = [log(tmp_path, rank, "u")[0]["pid"] for rank in range(4)]
+            while any(map(running, ranks)):
+                assert time.time() < struck + TIMEOUT + 20, "a rank hangs"
+                time.sleep(0.05)
+            with suppress(subprocess.TimeoutExpired):
+                job.wait(2)
+            stop(job)
         done = finish(job, timeout=TIMEOUT + 20)
     finally:
         stop(job)

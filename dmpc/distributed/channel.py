@@ -2,6 +2,7 @@
 
 import atexit
 import os
+import signal
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -99,6 +100,9 @@ def _abort() -> None:
         sys.stdout.flush()
         sys.stderr.flush()
         time.sleep(_GRACE)
+        if hasattr(signal, "alarm"):  # Abort, too, may wait on a cut link
+            signal.signal(signal.SIGALRM, signal.SIG_DFL)
+            signal.alarm(3)
         MPI.COMM_WORLD.Abort(1)
 
 
