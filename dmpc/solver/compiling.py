@@ -1,8 +1,10 @@
 """Numba's disk cache, also for an installation that cannot be written to."""
 
 import os
+import stat
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -32,7 +34,8 @@ def _private_directory() -> str:
     """A cache among the temporary files that no other user can have written to."""
     user = getattr(os, "getuid", lambda: "user")()
     path = Path(tempfile.gettempdir(), f"dmpc-kernels-{user}")
-    path.mkdir(mode=0o700, exist_ok=True)
+    with suppress(FileExistsError):
+        path.mkdir(mode=0o700)
     found = path.lstat()
-    private = found.st_uid == user and found.st_mode & 0o077 == 0
+    private = stat.S_ISDIR(found.st_mode) and found.st_uid == user and found.st_mode & 0o077 == 0
     return str(path) if private else tempfile.mkdtemp(prefix="dmpc-kernels-")
