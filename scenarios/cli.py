@@ -112,9 +112,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _execute(command: str, options: dict[str, Any]) -> None:
     os.environ["MPLBACKEND"] = "Agg"
-    # Progress bars appear only on long runs, and do not flood a log file.
-    os.environ.setdefault("TQDM_DELAY", "1")
-    os.environ.setdefault("TQDM_MININTERVAL", "0.1" if sys.stderr.isatty() else "2")
+    from dmpc.analysis.progress import paced
     from scenarios import commands
 
     log, handler = logging.getLogger("dmpc"), logging.StreamHandler()
@@ -123,7 +121,9 @@ def _execute(command: str, options: dict[str, Any]) -> None:
         log.setLevel(logging.INFO)
         log.addHandler(handler)
     try:
-        getattr(commands, command)(**options)
+        # Progress bars appear only on long runs, and do not flood a log file.
+        with paced(delay=1, interval=0.1 if sys.stderr.isatty() else 2):
+            getattr(commands, command)(**options)
     finally:
         log.setLevel(level)
         log.removeHandler(handler)

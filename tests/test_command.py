@@ -128,6 +128,12 @@ def test_a_failure_in_mid_run_saves_the_steps_so_far(command):
     assert len(table("results/power-network.csv")) == 6
 
 
+def test_the_command_does_not_delay_later_progress_bars(command, capsys):
+    command("run mass-chain --size 2 --steps 4")
+    mass_chain.run(2, steps=5, progress=True)
+    assert "/5" in capsys.readouterr().err
+
+
 def test_the_library_log_goes_to_stderr(command, monkeypatch):
     monkeypatch.setattr(
         "scenarios.commands.opf", lambda **_: logging.getLogger("dmpc").info("Wait")

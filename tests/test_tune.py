@@ -2,9 +2,6 @@
 
 import csv
 import math
-import os
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -109,12 +106,9 @@ def test_ctrl_c_keeps_the_rows_so_far():
     assert [row.horizon for row in caught.value.sweep.table] == [1, 2]
 
 
-def test_shows_progress():
-    # In a process of its own, because tqdm reads its settings once and the command changes them.
-    code = "import dmpc, plants; dmpc.tune_horizon(plants.mass_chain(1), [1, 0], 2, [1, 2, 3])"
-    plain = {name: value for name, value in os.environ.items() if not name.startswith("TQDM_")}
-    done = subprocess.run([sys.executable, "-c", code], env=plain, capture_output=True, check=True)
-    assert b"/3" in done.stderr
+def test_shows_progress(capsys):
+    dmpc.tune_horizon(scalar(), 1, 2, [1, 2, 3])
+    assert "/3" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """A controller in closed loop with a plant."""
 
-from collections.abc import Iterable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from numbers import Integral
 from typing import Any
 
@@ -11,6 +10,7 @@ from dmpc._memory import check_memory
 from dmpc.analysis import noise
 from dmpc.analysis.loop import Loop, Study
 from dmpc.analysis.plant import make_plant
+from dmpc.analysis.progress import progress_bar
 from dmpc.analysis.run import Run
 from dmpc.distributed.link import CommunicationError
 from dmpc.model.network import Network
@@ -137,15 +137,6 @@ def simulate(
         error.add_note(f"The run stopped {where}. This exception's .run holds the steps before.")
         raise
     return loop.run(None, mirror)
-
-
-def progress_bar(items: Iterable[int], unit: str, shown: bool) -> AbstractContextManager[Any]:
-    """A context that gives `items`, with a bar that is gone afterwards if it is `shown`."""
-    if not shown:
-        return nullcontext(items)
-    from tqdm.auto import tqdm
-
-    return tqdm(items, unit=unit, leave=False)
 
 
 def _reason(error: BaseException) -> str:

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from dmpc.analysis import noise
+from dmpc.analysis.progress import progress_bar
 from dmpc.analysis.run import Run
-from dmpc.analysis.simulate import progress_bar, simulate
+from dmpc.analysis.simulate import simulate
 from dmpc.analysis.sweep import Sweep, Trial
 from dmpc.distributed.link import CommunicationError, Link, connect
 from dmpc.model import checks
