@@ -37,6 +37,7 @@ def in_place(x, u, d):
         lag,
         in_place,
         lambda t, state, force, *, d: float(lag(state, force, d)[0]),
+        lambda u, x, d: lag(x, u, d),
         lambda x, u, gain=2, d=None: lag(x, u, d).reshape(1, 1).tolist(),
     ],
 )
@@ -76,6 +77,25 @@ def test_subsystems_are_matched_by_name():
     plant.add("b", 0.5, 0)
     plant.add("a", 2, 0)
     assert_allclose(dmpc.simulate(exact(model), [1, 1], 1, plant=plant).states[:, 1], [2, 0.5])
+
+
+@pytest.mark.parametrize("observer", [None, True])
+def test_a_plant_whose_signals_would_be_crossed_is_refused(observer):
+    def network(**sizes):
+        net = dmpc.Network(1)
+        for name, size in sizes.items():
+            net.add(name, np.eye(size) / 2, np.ones(size))
+        return net
+
+    mpc = dmpc.MPC(network(a=1, b=2), 1, observer=observer)
+    with pytest.raises(ValueError, match=r"plant: subsystem 'a' has n_[xy] = 2, but 1"):
+        dmpc.simulate(mpc, [1, 2, 3], 1, plant=network(a=2, b=1))
+    swapped = network(b=2, a=1).to_statespace()
+    with pytest.raises(ValueError, match=r"plant: its inputs are \['b_u"):
+        dmpc.simulate(mpc, [1, 2, 3], 1, plant=swapped)
+    swapped.set_inputs(2)
+    with pytest.raises(ValueError, match=f"plant: its {'outputs' if observer else 'states'} are"):
+        dmpc.simulate(mpc, [1, 2, 3], 1, plant=swapped)
 
 
 def test_a_linear_system_holds_about_the_operating_point():

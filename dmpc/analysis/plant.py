@@ -16,6 +16,7 @@ from dmpc.model.network import Network
 from dmpc.model.period import period
 from dmpc.model.sampling import hold
 from dmpc.model.signals import Signal
+from dmpc.model.statespace import signal_names
 from dmpc.mpc.mirror import Mirror
 
 Map = Callable[[Array, Array, Array, float], Any]  # of (x, u, d, t)
@@ -70,6 +71,14 @@ def _checked_network(net: Network, model: Network, local: bool, observed: bool) 
     if local and not net.dt:
         raise ValueError("plant: one rank's share must be discrete; call plant.sample(dt)")
     if net._subsystems.keys() == model._subsystems.keys():
+        for name, part in model._subsystems.items():
+            own = net._subsystems[name]
+            for size in ("n_u", "n_y" if observed else "n_x", *["n_d"] * bool(net.n_d)):
+                if getattr(own, size) != getattr(part, size):
+                    raise ValueError(
+                        f"plant: subsystem {name!r} has {size} = {getattr(own, size)}, but "
+                        f"{getattr(part, size)} in the controller's model"
+                    )
         net = net.copy()
         net._subsystems = {name: net._subsystems[name] for name in model._subsystems}
     return net
@@ -139,6 +148,7 @@ def _system(system: Any, model: Network, observed: bool) -> Plant:
             + (f", and may then take its {model.n_d} disturbances" if model.n_d else "")
             + f"; it takes {system.ninputs}"
         )
+    _check_order(system, model, observed)
     hold_for = None if system.dt else model.dt
     build = _linear_system if isinstance(system, control.StateSpace) else _nonlinear_system
     advance, output = build(system, model, n_d, hold_for)
@@ -199,7 +209,8 @@ def _function(function: Callable[..., Any]) -> Map:
         return lambda x, u, d, t: function(x.copy(), u.copy())
     parameters = signature.parameters
     extra = [name for name in "dt" if name in parameters]
-    roles = iter("xu")
+    others = [name for name in parameters if name not in extra]
+    roles = iter("ux" if others[:2] == ["u", "x"] else "xu")
     order = [
         name if name in extra else next(roles, "")
         for name, parameter in parameters.items()
@@ -238,6 +249,18 @@ def _check_period(plant: Any, model: float) -> None:
             f"plant: its period is dt={plant}, but the controller's model has dt={model}; "
             "sample both with one period"
         )
+
+
+def _check_order(system: Any, model: Network, observed: bool) -> None:
+    """Signals are joined by position, which is wrong if their names show another order."""
+    for what, kinds in (("input", "ud"), ("output", "y") if observed else ("state", "x")):
+        labels = getattr(system, f"{what}_labels")
+        wanted = [name for kind in kinds for name in signal_names(model, kind)][: len(labels)]
+        if labels != wanted and set(labels) == set(wanted):
+            raise ValueError(
+                f"plant: its {what}s are {labels!r:.80}, but the controller's model has them in "
+                f"the order {wanted!r:.80}"
+            )
 
 
 def _check_sizes(n_x: int, n_y: int, model: Network, observed: bool) -> None:
