@@ -268,3 +268,28 @@ def test_an_update_keeps_the_estimates_of_those_that_stay():
     u = mpc.step([0, 3])
     assert u[0] == pytest.approx(-1, abs=1e-3)
     assert_allclose(mpc.plan.states[:, 0], [0, 3], atol=1e-3)
+
+
+@pytest.mark.parametrize("x0", [{"cart": 1, "other": 2}, [1, 2]])
+def test_the_first_estimate_follows_its_subsystems_through_updates(x0):
+    net = single(A=0.5, B=1)
+    net.add("other", A=0.5, B=1)
+    mpc = dmpc.MPC(net, 3, observer=dmpc.Observer(x0=x0, process_noise=0, sensor_noise=1))
+    mpc.step([0, 0])
+    net.remove("cart")
+    mpc.update(net)
+    net.add("new", A=0.5, B=1, x_op=7)
+    mpc.update(net)
+    mpc.reset()
+    assert_allclose(mpc.solve([0, 0]).states[:, 0], [2, 7], atol=1e-3)
+
+
+def test_a_replacement_of_another_size_starts_from_its_first_measurement():
+    net = single(A=0.5, B=1, C=1)
+    observer = dmpc.Observer(process_noise=0.01, sensor_noise=1)
+    mpc = dmpc.MPC(net, 3, observer=observer, offset_free=True)
+    close_loop(mpc, net, 5, load=1)
+    net.remove("cart")
+    net.add("cart", A=[[1, 1], [0, 1]], B=[0, 1], C=[1, 0])
+    mpc.update(net)
+    assert mpc.solve(50).states[0, 0] == pytest.approx(50)

@@ -93,6 +93,7 @@ class Estimator:
     ) -> None:
         self._model = model = ScaledModel(net, link)
         self._tuning = observer or Observer()
+        self._x0: Any = self._tuning.x0  # `adopt` fits it to a changed network
         self._kind = "x" if observer is None else "y"
         n_x, n_measured = model.signals["x"].size, model.signals[self._kind].size
         self._parts = slice(n_x), slice(n_x, n_x + n_measured), slice(n_x + n_measured, None)
@@ -109,7 +110,7 @@ class Estimator:
 
     def start(self) -> Array:
         """The memory before the first measurement."""
-        states, x0 = self._model.signals["x"], self._tuning.x0
+        states, x0 = self._model.signals["x"], self._x0
         with self._model.link.together():
             x = states.series("the observer's x0", x0)
             if x.shape[1] != 1:
@@ -152,17 +153,25 @@ class Estimator:
 
     def adopt(self, previous: "Estimator", memory: Array) -> Array:
         """A memory for this network with what `previous` knew of the subsystems that stay."""
-        n_measured = self._sensor.shape[0]
-        start = self._model.signals["x"].operating_point
-        adopted = np.concatenate([start, np.zeros(n_measured), np.ones(n_measured)])
-        kinds = ("x", self._kind, self._kind)
+        new, old, measured = self._model.signals, previous._model.signals, self._kind
+        staying = _alike(new["x"], old["x"]) & _alike(new[measured], old[measured])
+        if (x0 := previous._x0) is not None and (isinstance(x0, Mapping) or x0.ndim):
+            first = old["x"].series("x0", x0)
+            x0 = {name: first[old["x"].slices[name]] for name in staying}
+        self._x0 = x0
+        n_measured = new[measured].size
+        adopted = np.r_[new["x"].operating_point, np.zeros(n_measured), np.ones(n_measured)]
+        kinds = ("x", measured, measured)
         for kind, mine, theirs in zip(kinds, self._parts, previous._parts, strict=True):
-            before = previous._model.signals[kind].slices
-            for name, new in self._model.signals[kind].slices.items():
-                old = before.get(name)
-                if old is not None and old.stop - old.start == new.stop - new.start:
-                    adopted[mine][new] = memory[theirs][old]
+            for name in staying:
+                adopted[mine][new[kind].slices[name]] = memory[theirs][old[kind].slices[name]]
         return adopted
+
+
+def _alike(new: Signal, old: Signal) -> set[str]:
+    """The subsystems that have as many entries in one layout as in the other."""
+    before = {name: entries.stop - entries.start for name, entries in old.slices.items()}
+    return {name for name, e in new.slices.items() if before.get(name) == e.stop - e.start}
 
 
 def _gain(model: ScaledModel, observer: Observer) -> Sparse:
