@@ -60,7 +60,7 @@ def _call(function: Callable[..., Any], name: str, out: Path, options: dict[str,
         if option in options and option not in inspect.signature(function).parameters:
             raise ValueError(f"{name} takes no --{option}")
     comm = launcher.communicator()
-    with connect(comm, 60.0).together():
+    with connect(comm).together():
         if launcher.is_first():
             _prepare(out)
     return function(**dict(SCENARIOS[name].preset), **options, comm=comm)
