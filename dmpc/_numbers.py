@@ -7,6 +7,8 @@ import numpy as np
 
 from dmpc._types import Array
 
+FAR = 1e19  # a limit this far away is none: other tools write 1e20 for that
+
 
 def floats(label: str, value: Any) -> Array:
     """A float copy of `value`, with NaN where it is masked. Errors open with `label`."""

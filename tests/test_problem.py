@@ -53,6 +53,12 @@ def test_from_qp_finds_blocks_that_are_not_adjacent():
     assert sum(values) == 5.5 + 6 + 7
 
 
+def test_a_users_cost_takes_no_constant_from_another_block():
+    problem = Problem.from_qp(1, [1], constant=2)
+    problem.add_block("own", type("Own", (Quadratic,), {})(1, constant=5))
+    assert problem.costs["block 0"].constant == 2
+
+
 def test_a_problem_shares_no_array_with_its_caller():
     given = random_qp(2)
     given["A"] = sparse.csr_array(given["A"])

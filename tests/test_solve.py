@@ -101,6 +101,38 @@ def test_degenerate_problems(given, z, method):
     assert_allclose(result.z, z, atol=1e-6)
 
 
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("size", [1e21, -1e21])
+def test_a_far_equality_still_holds(size, method):
+    fixed = {"lb": [None, None, size], "ub": [None, None, size]}
+    problem = Problem.from_qp(1, [-2 * size] * 3, A=[1, 1, 0], b=size, **fixed)
+    result = solve(problem, method=method)
+    assert result.status == "solved"
+    assert_allclose(result.z / size, [0.5, 0.5, 1], atol=1e-6)
+
+
+def test_step_sizes_count_no_far_limit():
+    given = {"Q": [[2, 1], [1, 2]], "q": 0, "A": [1, 1], "b": 1}
+    assert_allclose(Problem.from_qp(**given, ub=1e20).step_sizes().W, [2])
+
+
+@pytest.mark.parametrize(
+    ("given", "z"),
+    [
+        ({"Q": [1, 1, 0], "q": [-1, -0.5, 0], "constant": 1e18}, [0.95, 0.45, 1]),
+        ({"Q": [0, 0, 0], "q": [-1, -2, 0], "constant": 1e12}, [0, 1.4, 1]),
+        ({"Q": [1, 1, 1], "q": [-1, -0.5, 1e9]}, [0.95, 0.45, 1]),
+        ({"Q": [1, 1, 1e9], "q": [-1, -0.5, 0]}, [0.95, 0.45, 1]),
+    ],
+    ids=["constant", "constant in a linear program", "linear", "quadratic"],
+)
+def test_a_large_fixed_cost_excuses_no_error(given, z):
+    problem = Problem.from_qp(C=[1, 1, 0], c=1.4, lb=[0, 0, 1], ub=[9, 9, 1], **given)
+    result = solve(problem, method="newton")
+    assert result.status == "solved"
+    assert_allclose(result.z, z, atol=1e-6)
+
+
 @pytest.mark.parametrize("method", DUAL_METHODS)
 def test_a_block_too_large_to_form(method):
     n = 700

@@ -11,11 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from dmpc._numbers import floats
+from dmpc._numbers import FAR, floats
 from dmpc._types import Array
 
 _ROUNDING = 1e-9
-_FAR = 1e19  # other tools write 1e20 for no limit
 _FLOAT = np.dtype(float)
 
 
@@ -137,7 +136,7 @@ def limits(
     """Lower and upper limits as vectors, infinite where there is none."""
     if lower is None and upper is None:
         return constant(-math.inf, size), constant(math.inf, size)
-    if type(lower) in (int, float) and type(upper) in (int, float) and -_FAR < lower < upper < _FAR:
+    if type(lower) in (int, float) and type(upper) in (int, float) and -FAR < lower < upper < FAR:
         return constant(lower, size), constant(upper, size)
     low = _limit(where, names[0], lower, size, -math.inf)
     high = _limit(where, names[1], upper, size, math.inf)
@@ -150,7 +149,7 @@ def limits(
 def _limit(where: str, name: str, value: Any, size: int, absent: float) -> Array:
     if value is None:
         return constant(absent, size)
-    if type(value) in (int, float) and abs(value) < _FAR:
+    if type(value) in (int, float) and abs(value) < FAR:
         return constant(value, size)
     if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
         value = [absent if entry is None else entry for entry in value]
@@ -159,5 +158,5 @@ def _limit(where: str, name: str, value: Any, size: int, absent: float) -> Array
         raise ValueError(
             f"{where}: {name} holds NaN or {-absent}; write None or {absent} for no limit"
         )
-    far = array >= _FAR if absent > 0 else array <= -_FAR
+    far = array >= FAR if absent > 0 else array <= -FAR
     return _spread(where, name, np.where(far, absent, array), size)

@@ -1,7 +1,7 @@
 """Running the chosen method on one rank's share of a general problem."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
@@ -113,14 +113,6 @@ class Job:
             start=start,
         )
         return outcome._replace(iterations=spent + outcome.iterations)
-
-
-def without_far_limits(form: Separable) -> Separable:
-    """Files write 1e20 for "no limit". The methods get infinity in its place."""
-    qp = form.qp
-    lb, ub = np.where(qp.lb < -1e19, -np.inf, qp.lb), np.where(qp.ub > 1e19, np.inf, qp.ub)
-    upper = np.where((qp.upper > 1e19) & (qp.lower < qp.upper), np.inf, qp.upper)
-    return Separable(replace(qp, lb=lb, ub=ub, upper=upper), form.terms)
 
 
 def _suits_dual_methods(whole: Separable) -> bool:

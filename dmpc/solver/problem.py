@@ -41,6 +41,7 @@ class Problem:
         self._given: dict[str, LocalCost] = {}
         self._size = 0
         self._unnamed = (0, 0)  # how many blocks and row blocks `from_qp` made up
+        self._constant = 0.0  # of the cost, where it belongs to no block
         self._assembled = Separable(assembly.empty())
         self._new_blocks: list[Block] = []
         self._new_terms: list[Term] = []
@@ -100,6 +101,7 @@ class Problem:
         problem._blocks = dict(zip(block_names, indices, strict=True))
         problem._rows = {name: j for j, name in enumerate(row_names)}
         problem._size, problem._assembled = len(qp.q), Separable(qp)
+        problem._constant = qp.constant
         return problem
 
     def add_block(
@@ -226,7 +228,7 @@ class Problem:
         """Each block's cost f_i, by name. A quadratic one has Q_i as its attribute `Q`."""
         qp, costs = self._form.qp, dict[str, Quadratic | LocalCost]()
         diagonal = qp.P.diagonal()
-        constant = qp.constant - sum(getattr(cost, "constant", 0) for cost in self._given.values())
+        constant = self._constant
         for name, index in self._blocks.items():
             if name in self._given:
                 costs[name] = self._given[name]
@@ -251,7 +253,7 @@ class Problem:
 
     def step_sizes(self) -> StepSizes:
         """The constants `L`, `W`, `L_d` and `omega` of the methods "dg" and "dg-central"."""
-        return StepSizes(Lagrangian.of(self._form, list(self._blocks)))
+        return StepSizes(Lagrangian.of(self._form.without_far_limits(), list(self._blocks)))
 
     def to_qp(self) -> dict[str, Any]:
         """Copies of Q, q, A, b, C, c, lb and ub, as `from_qp` takes them, less the `constant`."""

@@ -1,12 +1,13 @@
 """A problem in assembled form: a QP, and the costs that are more than quadratic."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, TypeGuard
 
 import numpy as np
 from scipy import sparse
 
+from dmpc._numbers import FAR
 from dmpc._types import Array, Index
 from dmpc.solver.costs import LocalCost, Logistic, sigmoid
 from dmpc.solver.qp import QP
@@ -45,6 +46,14 @@ class Separable:
         starts = np.cumsum([0, *(cost.size for _, cost in pairs)])
         a = sparse.csr_array((values, columns, starts), shape=(len(pairs), len(self.qp.q)))
         return a, np.array([cost.gamma for _, cost in pairs])
+
+    def without_far_limits(self) -> "Separable":
+        """With infinity for each limit that is `FAR` away. An equality holds at any size."""
+        qp, free = self.qp, self.qp.lb < self.qp.ub
+        lb = np.where(free & (qp.lb <= -FAR), -np.inf, qp.lb)
+        ub = np.where(free & (qp.ub >= FAR), np.inf, qp.ub)
+        upper = np.where((qp.lower < qp.upper) & (qp.upper >= FAR), np.inf, qp.upper)
+        return Separable(replace(qp, lb=lb, ub=ub, upper=upper), self.terms)
 
     def value(self, z: Array) -> float:
         """The cost of the own variables."""

@@ -11,7 +11,7 @@ from dmpc.distributed.link import connect
 from dmpc.solver import inputs
 from dmpc.solver.conflicts import Proof, conflicts
 from dmpc.solver.history import History
-from dmpc.solver.methods import Job, Start, without_far_limits
+from dmpc.solver.methods import Job, Start
 from dmpc.solver.problem import Problem
 from dmpc.solver.qp import Outcome
 from dmpc.solver.result import Result
@@ -92,7 +92,7 @@ def _checked(problem: Problem, method: str) -> Separable:
             f"method='newton' needs quadratic costs, but block {form.terms[0].name!r} has "
             "another; use method='auto'"
         )
-    return without_far_limits(form)
+    return form.without_far_limits()
 
 
 def _start(problem: Problem, warm_start: Any) -> Start | None:

@@ -14,7 +14,6 @@ from dmpc.solver.newton.form import add_up, entry_rows
 from dmpc.solver.qp import QP
 
 LEEWAY = 1e-7  # limits that conflict by less than this share of their size are widened
-_INFINITE = 1e20
 _EMPTY_ROW_LEEWAY = 1e-9  # a row of zeros has no size to compare with
 _ROUNDING = 1e-14
 
@@ -53,7 +52,6 @@ class Merger:
     def limits(self, qp: QP) -> Limits:
         """The tightest limits on each variable and kept row."""
         low, high = np.concatenate([qp.lb, qp.lower]), np.concatenate([qp.ub, qp.upper])
-        low[low <= -_INFINITE], high[high >= _INFINITE] = -np.inf, np.inf
         conflict = self._clear_empty_rows(low, high)
         low, high = low / self._factor, high / self._factor
         low, high = np.where(self._factor > 0, low, high), np.where(self._factor > 0, high, low)

@@ -14,7 +14,7 @@ from dmpc.solver.newton.elastic import EXACT, Diagnosis, diagnose
 from dmpc.solver.newton.form import Vectors, anywhere, peak
 from dmpc.solver.newton.path import Path, Point, Program, Sizes
 from dmpc.solver.newton.proofs import Conflict, prove_ray
-from dmpc.solver.newton.stop import Progress, accuracy, objective_error
+from dmpc.solver.newton.stop import Progress, accuracy, objective_error, polished
 from dmpc.solver.newton.system import System
 from dmpc.solver.qp import Watch
 from dmpc.solver.status import Status
@@ -114,8 +114,7 @@ class Search:
     def _follow(self, path: Path, wary: bool, guessed: bool = False) -> bool:
         """Iterate to a strictly accurate point, a stall, or if `wary` the first sign of trouble.
 
-        With nothing watched, go on to an objective error of tol² while that is quick, because z
-        may be only as accurate as its square root.
+        With nothing watched, go on until z is `polished`, while that is quick.
         """
         progress = Progress(path)
         for _ in range(_ITERATIONS):
@@ -133,7 +132,7 @@ class Search:
             slow = self._rank.grade == _STRICT and not rank < (_STRICT, self._rank.error / 2)
             if rank < self._rank:
                 self.best, self._rank = path.point, rank
-            if slow or (strict <= 1 and (self._watch is not None or rank.error < self._tol**2)):
+            if slow or (strict <= 1 and (self._watch is not None or polished(path, self._tol))):
                 break
             if strict > 1 and (progress.suspicious() if wary else progress.stalled(20)):
                 break

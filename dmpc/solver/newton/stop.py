@@ -43,11 +43,28 @@ def accuracy(path: Path, tol: float, watch: Watch | None) -> Accuracy:
 
 
 def objective_error(path: Path) -> float:
-    """The duality gap and all that the residuals could add to it, relative to the objective."""
+    """The duality gap and all that the residuals could add to it, relative to the objective.
+
+    A constant in the cost can make the test stricter, but never looser.
+    """
     magnitudes, (v, y, *_) = path.program.system.magnitudes, path.point
     work = inner(magnitudes.link, np.abs(y), magnitudes.rows(np.abs(v[: magnitudes.n])))
     floor = 1e-6 * path.turnover + 1e-8 * work + 1e-13 * math.prod(path.first_sizes)
-    return (path.gap + path.doubt) / max(abs(path.objective), floor)
+    return (path.gap + path.doubt) / max(min(abs(path.objective), path.turnover), floor)
+
+
+def polished(path: Path, tol: float) -> bool:
+    """Whether z too is accurate, which the objective's tolerance does not ensure.
+
+    In a degenerate problem z is only as accurate as the root of the objective's error, and a
+    large fixed cost hides even that. So Newton's last step must be short too, against the size of
+    each variable's own rows.
+    """
+    if objective_error(path) >= tol**2:
+        return False
+    system, n = path.program.system, path.program.system.matrices.n
+    sizes = system.around(np.abs(path.point.v))[:n] + 1e-6 * path.sizes.primal
+    return system.matrices.link.largest(path.remainder * peak(path.prediction.v[:n] / sizes)) <= tol
 
 
 def residual_errors(path: Path, floor: float, local: bool) -> Array:
