@@ -1,5 +1,11 @@
-"""Reading whatever a user gives as numbers."""
+"""Reading whatever a user gives: the checks that a network and a general problem share.
 
+`label` opens each message, as in "subsystem 'left': u_min".
+"""
+
+import difflib
+import math
+from collections.abc import Iterable
 from numbers import Real
 from typing import Any
 
@@ -8,10 +14,17 @@ import numpy as np
 from dmpc._types import Array
 
 FAR = 1e19  # a limit this far away is none: other tools write 1e20 for that
+_OBJECT = np.dtype(object)
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> str:
+    """The message for a name that does not exist, with the nearest one that does."""
+    close = difflib.get_close_matches(str(name), list(known), n=1)
+    return f"unknown {kind} {name!r}" + (f"; did you mean {close[0]!r}?" if close else "")
 
 
 def floats(label: str, value: Any) -> Array:
-    """A float copy of `value`, with NaN where it is masked. Errors open with `label`."""
+    """A float copy of `value`, with NaN where it is masked."""
     try:
         array = np.array(value.toarray() if hasattr(value, "toarray") else value)
     except ValueError:
@@ -21,5 +34,51 @@ def floats(label: str, value: Any) -> Array:
     if array.dtype.kind not in "fiub":
         raise TypeError(f"{label} must hold real numbers, got {value!r:.80}")
     if isinstance(value, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(value), np.nan, array)
+        return np.where(np.ma.getmaskarray(value), np.nan, array.astype(float))
     return array.astype(float, copy=False)
+
+
+def with_length(label: str, array: Array, size: int) -> Array:
+    """`array` as a vector of `size` entries; a scalar is repeated."""
+    if array.ndim == 0:
+        return np.full(size, array)
+    if array.shape not in ((size,), (size, 1), (1, size)):
+        raise ValueError(f"{label} must have length {size} or be a scalar, got shape {array.shape}")
+    return array.reshape(size)
+
+
+def side(label: str, value: Any, size: int, absent: float) -> Array:
+    """One side of a limit as a vector, with `absent` (±inf) for None."""
+    if value is None:
+        return np.full(size, absent)
+    if isinstance(value, list | tuple) or getattr(value, "dtype", None) == _OBJECT:
+        value = [absent if entry is None else entry for entry in value]
+    array = floats(label, value)
+    for entry in array.ravel().tolist():
+        if math.isnan(entry) or entry == -absent:
+            found = "NaN" if math.isnan(entry) else entry
+            raise ValueError(f"{label} holds {found}; write None or {absent} for no limit")
+    return with_length(label, array, size)
+
+
+def check_order(opening: str, names: tuple[str, str], lower: Array, upper: Array) -> None:
+    """Refuse limits that cross."""
+    for k, (a, b) in enumerate(zip(lower.tolist(), upper.tolist(), strict=True)):
+        if a > b:
+            raise ValueError(f"{opening}{names[0]}[{k}] = {a:g} is above {names[1]}[{k}] = {b:g}")
+
+
+def weight_diagonal(label: str, weight: Any, size: int) -> Array:
+    """The diagonal of a scalar, a diagonal, or a dense or sparse matrix. It is not negative."""
+    if weight.shape not in ((), (size,), (size, size)):
+        raise ValueError(
+            f"{label} must be a scalar, a diagonal of length {size} or a matrix of shape "
+            f"({size}, {size}), got shape {weight.shape}"
+        )
+    diagonal = weight.diagonal() if weight.ndim == 2 else with_length(label, weight, size)
+    if min(diagonal.tolist(), default=0) < 0:
+        raise ValueError(
+            f"{label} must be positive semidefinite, but has {diagonal.min():g} at "
+            f"position {diagonal.argmin()} of its diagonal"
+        )
+    return diagonal

@@ -3,25 +3,18 @@
 `where` opens each message, as in "subsystem 'left'".
 """
 
-import difflib
 import math
-from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from dmpc._numbers import FAR, floats
+from dmpc._numbers import FAR, check_order, floats, side, weight_diagonal, with_length
+from dmpc._numbers import unknown as unknown
 from dmpc._types import Array
 
 _ROUNDING = 1e-9
 _FLOAT = np.dtype(float)
-
-
-def unknown(kind: str, name: object, known: Iterable[str]) -> str:
-    """The message for a name that does not exist, with the nearest one that does."""
-    close = difflib.get_close_matches(str(name), list(known), n=1)
-    return f"unknown {kind} {name!r}" + (f"; did you mean {close[0]!r}?" if close else "")
 
 
 def numbers(where: str, name: str, value: Any) -> Array:
@@ -69,18 +62,10 @@ def matrix(where: str, name: str, value: Any, rows: int | None, columns: int | N
 
 def vector(where: str, name: str, value: Any, size: int) -> Array:
     """A finite vector; a scalar is repeated."""
-    return _spread(where, name, finite(where, name, value), size)
-
-
-def _spread(where: str, name: str, array: Array, size: int) -> Array:
+    array = finite(where, name, value)
     if array.ndim == 0:
         return constant(float(array), size)
-    if array.shape not in ((size,), (size, 1), (1, size)):
-        raise ValueError(
-            f"{where}: {name} must be a scalar or have length {size}, got shape {array.shape}"
-        )
-    array.setflags(write=False)
-    return array.reshape(size)
+    return with_length(f"{where}: {name}", array, size)
 
 
 @lru_cache(maxsize=1024)
@@ -96,26 +81,17 @@ def weight(where: str, name: str, value: Any, size: int) -> Array:
     if type(value) in (int, float) and 0 <= value < math.inf:
         return constant(value, size)
     array = finite(where, name, value)
-    if array.shape == (size, size):
-        if np.count_nonzero(array) > np.count_nonzero(array.diagonal()):
-            return _dense_weight(where, name, array)
-        array = array.diagonal()
-    elif array.shape not in ((), (size,)):
-        raise ValueError(
-            f"{where}: {name} must be a scalar, a diagonal of length {size} or a matrix of "
-            f"shape ({size}, {size}), got shape {array.shape}"
-        )
-    if min(array.ravel().tolist(), default=0) < 0:
-        raise ValueError(
-            f"{where}: {name} must be positive semidefinite, but has {array.min():g} on its "
-            "diagonal"
-        )
-    return _spread(where, name, array, size)
+    diagonal = weight_diagonal(f"{where}: {name}", array, size)
+    if array.ndim == 0:
+        return constant(float(array), size)
+    if array.ndim == 2 and np.count_nonzero(array) > np.count_nonzero(diagonal):
+        return _dense_weight(where, name, array)
+    return diagonal
 
 
 def _dense_weight(where: str, name: str, array: Array) -> Array:
     # Scaling to a unit diagonal makes both tests independent of the signals' units.
-    scale = np.sqrt(np.abs(array.diagonal()))
+    scale = np.sqrt(array.diagonal())
     scale[scale == 0] = _ROUNDING * (scale.max() or np.sqrt(np.abs(array).max()))
     scaled = array / np.outer(scale, scale)
     if np.abs(scaled - scaled.T).max() > 1e-6:
@@ -140,9 +116,7 @@ def limits(
         return constant(lower, size), constant(upper, size)
     low = _limit(where, names[0], lower, size, -math.inf)
     high = _limit(where, names[1], upper, size, math.inf)
-    for k, (a, b) in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
-        if a > b:
-            raise ValueError(f"{where}: {names[0]}[{k}] = {a:g} is above {names[1]}[{k}] = {b:g}")
+    check_order(f"{where}: ", names, low, high)
     return low, high
 
 
@@ -151,12 +125,7 @@ def _limit(where: str, name: str, value: Any, size: int, absent: float) -> Array
         return constant(absent, size)
     if type(value) in (int, float) and abs(value) < FAR:
         return constant(value, size)
-    if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
-        value = [absent if entry is None else entry for entry in value]
-    array = numbers(where, name, value)
-    if any(math.isnan(entry) or entry == -absent for entry in array.ravel().tolist()):
-        raise ValueError(
-            f"{where}: {name} holds NaN or {-absent}; write None or {absent} for no limit"
-        )
-    far = array >= FAR if absent > 0 else array <= -FAR
-    return _spread(where, name, np.where(far, absent, array), size)
+    array = side(f"{where}: {name}", value, size, absent)
+    array[array >= FAR if absent > 0 else array <= -FAR] = absent
+    array.setflags(write=False)
+    return array

@@ -46,7 +46,7 @@ class Quadratic:
         if self.size == 0:
             raise ValueError(f"{where}: a cost needs at least one variable")
         self._Q = inputs.hessian(f"{where}: Q", Q, self.size)
-        self.q = inputs.with_length(f"{where}: q", linear, self.size)
+        self.q = inputs.finite_vector(f"{where}: q", linear, self.size)
         self.constant = inputs.finite_scalar(f"{where}: constant", constant)
 
     @property
@@ -84,7 +84,7 @@ class Logistic(Quadratic):
     def __init__(self, Q: Any, q: ArrayLike, a: ArrayLike, gamma: float = 1.0) -> None:
         direction = inputs.finite_reals("Logistic: a", a)
         super().__init__(Q, np.full(direction.size, q) if np.ndim(Q) == np.ndim(q) == 0 else q)
-        self.a = inputs.with_length("Logistic: a", direction, self.size)
+        self.a = inputs.finite_vector("Logistic: a", direction, self.size)
         self.gamma = inputs.finite_scalar("Logistic: gamma", gamma)
         if self.gamma < 0:
             raise ValueError(f"Logistic: gamma must not be negative, got {self.gamma:g}")

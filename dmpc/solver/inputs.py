@@ -8,27 +8,26 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dmpc._numbers import floats
+from dmpc._numbers import check_order, floats, side, weight_diagonal, with_length
 from dmpc._types import Array
 from dmpc.solver.blocks import definiteness, dense_definiteness
 
 _ASYMMETRY = 1e-6  # relative to the diagonal
 
 
-def reals(name: str, value: Any) -> Array:
-    """A float copy of `value`, of any shape, with no NaN."""
+def finite_reals(name: str, value: Any) -> Array:
+    """A float copy of `value`, of any shape, with no NaN or infinity."""
     array = floats(name, value)
     if np.isnan(array).any():
         raise ValueError(f"{name} holds NaN")
-    return array
-
-
-def finite_reals(name: str, value: Any) -> Array:
-    """As `reals`, with no infinity either."""
-    array = reals(name, value)
     if np.isinf(array).any():
         raise ValueError(f"{name} must be finite, but holds infinity")
     return array
+
+
+def finite_vector(name: str, value: Any, size: int) -> Array:
+    """`size` finite numbers; a scalar is repeated."""
+    return with_length(name, finite_reals(name, value), size)
 
 
 def finite_scalar(name: str, value: Any) -> float:
@@ -39,33 +38,10 @@ def finite_scalar(name: str, value: Any) -> float:
     return float(array.item())
 
 
-def with_length(name: str, array: Array, size: int) -> Array:
-    """`array` as a vector of `size` entries; a scalar is repeated."""
-    if array.ndim == 0:
-        return np.full(size, array)
-    if array.shape not in ((size,), (size, 1), (1, size)):
-        raise ValueError(f"{name} must have length {size}, got shape {array.shape}")
-    return array.reshape(size)
-
-
-def side(name: str, value: Any, size: int, absent: float) -> Array:
-    """One side of a limit, with `absent` (±inf) where there is none."""
-    if value is None:
-        return np.full(size, absent)
-    if isinstance(value, list | tuple):
-        value = [absent if entry is None else entry for entry in value]
-    array = with_length(name, reals(name, value), size)
-    if (array == -absent).any():
-        raise ValueError(f"{name} holds {-absent}, which nothing meets; {absent} means no limit")
-    return array
-
-
 def bounds(where: str, lb: Any, ub: Any, size: int) -> tuple[Array, Array]:
     """Lower and upper bounds that do not cross."""
     lower, upper = side(f"{where}lb", lb, size, -np.inf), side(f"{where}ub", ub, size, np.inf)
-    if (lower > upper).any():
-        k = np.argmax(lower > upper)
-        raise ValueError(f"{where}lb[{k}] = {lower[k]:g} is above ub[{k}] = {upper[k]:g}")
+    check_order(where, ("lb", "ub"), lower, upper)
     return lower, upper
 
 
@@ -99,17 +75,7 @@ def rows_of(name: str, value: Any, columns: int) -> Array | sparse.csr_array:
 def hessian(name: str, value: Any, size: int) -> Array | sparse.csr_array:
     """A symmetric positive semidefinite matrix: its diagonal if it was given as one."""
     matrix = sparse_reals(name, value) if sparse.issparse(value) else finite_reals(name, value)
-    if matrix.shape not in ((), (size,), (size, size)):
-        raise ValueError(
-            f"{name} must be a scalar, a diagonal of length {size} or a matrix of shape "
-            f"({size}, {size}), got shape {matrix.shape}"
-        )
-    diagonal = matrix.diagonal() if matrix.ndim == 2 else with_length(name, matrix, size)
-    if diagonal.min() < 0:
-        raise ValueError(
-            f"{name} must be positive semidefinite, but has {diagonal.min():g} at "
-            f"position {diagonal.argmin()} of its diagonal"
-        )
+    diagonal = weight_diagonal(name, matrix, size)
     if matrix.ndim < 2 or size == 1:
         return diagonal
     if isinstance(matrix, np.ndarray) and size > 100:

@@ -1,6 +1,5 @@
 """A separable convex problem on a bipartite graph."""
 
-import difflib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from dmpc._numbers import side, unknown
 from dmpc._types import Array, Index
 from dmpc.solver import assembly, inputs
 from dmpc.solver.assembly import Block, Rows
@@ -71,15 +71,15 @@ class Problem:
         n = Q.shape[0] if Q.ndim and not linear.ndim else linear.size
         if n == 0:
             raise ValueError("q is empty: a problem needs at least one variable")
-        linear = inputs.with_length("q", linear, n)
+        linear = inputs.finite_vector("q", linear, n)
         constant = inputs.finite_scalar("constant", constant)
         block = Block(inputs.hessian("Q", Q, n), linear, constant, *inputs.bounds("", lb, ub, n))
         _check_paired("", A=A, b=b)
         _check_paired("", C=C, c=c)
         A = inputs.rows_of("A", [] if A is None else A, n)
         C = inputs.rows_of("C", [] if C is None else C, n)
-        b = inputs.with_length("b", inputs.finite_reals("b", [] if b is None else b), A.shape[0])
-        qp = assembly.from_matrices(block, A, b, C, inputs.side("c", c, C.shape[0], np.inf))
+        b = inputs.finite_vector("b", [] if b is None else b, A.shape[0])
+        qp = assembly.from_matrices(block, A, b, C, side("c", c, C.shape[0], np.inf))
         counts = qp.variable_block.max() + 1, qp.row_block.max(initial=-1) + 1
         problem = cls._of(
             qp, [f"block {i}" for i in range(counts[0])], [f"rows {j}" for j in range(counts[1])]
@@ -155,11 +155,11 @@ class Problem:
         groups, label = [], len(self._rows)
         if A is not None:
             entries, count = self._entries(where, "A", A, b)
-            b = inputs.with_length(f"{where}b", inputs.finite_reals(f"{where}b", b), count)
+            b = inputs.finite_vector(f"{where}b", b, count)
             groups.append(Rows(label, entries, b, b))
         if C is not None:
             entries, count = self._entries(where, "C", C, c)
-            c = inputs.side(f"{where}c", c, count, np.inf)
+            c = side(f"{where}c", c, count, np.inf)
             groups.append(Rows(label, entries, np.full(count, -np.inf), c))
         self._new_rows += groups
         self._rows[name] = label
@@ -174,7 +174,7 @@ class Problem:
         entries: list[assembly.Entries] = []
         count = 0 if matrices else np.size(sides)
         for block, value in matrices.items():
-            index = _look_up(f"{where}unknown block", block, self._blocks)
+            index = _look_up("block", block, self._blocks, where)
             matrix = inputs.rows_of(f"{where}{letter}[{block!r}]", value, len(index))
             if entries and matrix.shape[0] != count:
                 raise ValueError(
@@ -239,16 +239,16 @@ class Problem:
 
     def variables(self, name: str) -> Index:
         """Where the block `name` stands in z."""
-        return _look_up("unknown block", name, self._blocks).copy()
+        return _look_up("block", name, self._blocks).copy()
 
     def equalities(self, name: str) -> Index:
         """Where the equalities of the row block `name` stand in A, b and nu."""
-        label = _look_up("unknown row block", name, self._rows)
+        label = _look_up("row block", name, self._rows)
         return np.flatnonzero(self._form.qp.row_block[: self._split] == label)
 
     def inequalities(self, name: str) -> Index:
         """Where the inequalities of the row block `name` stand in C, c and mu."""
-        label = _look_up("unknown row block", name, self._rows)
+        label = _look_up("row block", name, self._rows)
         return np.flatnonzero(self._form.qp.row_block[self._split :] == label)
 
     def step_sizes(self) -> StepSizes:
@@ -288,10 +288,7 @@ def _check_paired(where: str, **pair: object) -> None:
         raise ValueError(f"{where}{given} is given without {missing}")
 
 
-def _look_up(complaint: str, name: str, table: Mapping[str, Any]) -> Any:
+def _look_up(kind: str, name: str, table: Mapping[str, Any], where: str = "") -> Any:
     if name not in table:
-        hints = [
-            f"; did you mean {near!r}?" for near in difflib.get_close_matches(str(name), table)
-        ]
-        raise ValueError(f"{complaint} {name!r}{hints[0] if hints else ''}")
+        raise ValueError(where + unknown(kind, name, table))
     return table[name]

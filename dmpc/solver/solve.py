@@ -107,11 +107,12 @@ def _start(problem: Problem, warm_start: Any) -> Start | None:
         given = np.zeros(n), warm_start[0], warm_start[1], np.zeros(n)
     else:
         raise TypeError(f"warm_start must be a Result or a pair (nu, mu), got {warm_start!r:.80}")
-    parts = []
-    for name, value, size in zip(("z", "nu", "mu", "bounds"), given, (n, *sizes, n), strict=True):
-        array = inputs.finite_reals(f"warm_start: {name}", 0.0 if value is None else value)
-        parts.append(inputs.with_length(f"warm_start: {name}", array, size))
-    z, nu, mu, bounds = parts
+    z, nu, mu, bounds = (
+        inputs.finite_vector(f"warm_start: {name}", 0.0 if value is None else value, size)
+        for name, value, size in zip(
+            ("z", "nu", "mu", "bounds"), given, (n, *sizes, n), strict=True
+        )
+    )
     return Start(z, np.concatenate([nu, mu.clip(0.0)]), bounds)
 
 
