@@ -1,9 +1,13 @@
 """Newton's method on problems that have no solution, or only just."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from tests.newton_cases import check_certificate, control, make, rescaled, violation, with_rows
+from tests.oracle import judge
+from tests.random_cases import random_case
 from tests.test_newton import INF, solve
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -63,6 +67,12 @@ def test_small_conflicts(qp, bounds, rows):
 def test_a_soft_row_is_never_blamed():
     qp = make([1, 1], [0, 0], [[1, 1], [1, 2]], lower=[100, 4], ub=1, compliance=[1e-9, 0])
     assert list(shortfalls(qp)[1]) == [1]
+
+
+def test_a_conflict_is_proved_while_an_unlimited_input_runs_away():
+    case = replace(random_case(2278), terminal="equality")
+    assert judge(case).status == "infeasible"
+    assert case.controller(method="newton").solve(case.x, **case.given).status == "infeasible"
 
 
 @pytest.mark.parametrize("horizon", [10, 30, 50, 200, 2000])

@@ -106,8 +106,9 @@ def _minimise_widening(
         error = (path.gap + path.doubt) / max(abs(t) * (1 + abs(t)), EXACT)
         if found.t < EXACT or (found.t < LEEWAY and error < 0.1):
             return found, best
+        last = _Step(before, path.point, error)
         if best is None or error < best.error:
-            best = _Step(before, path.point, error)
+            best = last
         if error < attempt_below:
             attempt_below = error / 100
             if proof := _conflict(program, found.widths, best, thorough=False):
@@ -116,7 +117,11 @@ def _minimise_widening(
         if settled or progress.stalled(6):
             break
     if best and found.t > LEEWAY:
-        found = found._replace(conflict=_conflict(program, found.widths, best, thorough=True))
+        proof = _conflict(program, found.widths, best, thorough=True)
+        # Where v runs away, the error never falls, although the multipliers may have settled.
+        if proof is None and last is not best:
+            proof = _conflict(program, found.widths, last, thorough=True)
+        found = found._replace(conflict=proof)
     return found, best
 
 
