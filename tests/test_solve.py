@@ -176,6 +176,14 @@ def test_conflicts_name_the_limits(cost):
         assert solve(problem, method=method, max_iter=300).status in ("max_iter", "numerical")
 
 
+def test_newtons_check_of_feasibility_counts_among_the_iterations():
+    bends = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[0, 1, 2], shape=(298, 300))
+    problem = Problem.from_qp(1, -np.sin(np.linspace(0, np.pi, 300)), C=bends, c=0)
+    problem.add_block("not quadratic", Logistic(1, 0, 1))
+    result = solve(problem, max_iter=1000, history=True)
+    assert len(result.history) - 1 < result.iterations <= 1000
+
+
 def test_an_unbounded_problem_has_a_ray():
     result = solve(Problem.from_qp([1, 0], [0, -1], C=[1, -1], c=0))
     assert (result.status, result.objective) == ("unbounded", -np.inf)

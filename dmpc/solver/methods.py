@@ -47,7 +47,7 @@ class Job:
         """The outcome on this rank."""
         method = self.settings.method
         if method == "newton" or (method == "auto" and not _suits_dual_methods(self.whole)):
-            return self._newton(self.form.qp, None if self.start is None else self.start[:2])
+            return self._newton(start=None if self.start is None else self.start[:2])
         lagrangian = Lagrangian.of(self.form, self.names)
         self._recorder = Recorder(lagrangian) if self.recording else None
         lam = np.zeros(len(lagrangian.floor))
@@ -88,23 +88,22 @@ class Job:
 
         patience = cache(lambda: _patience(whole.qp, work))
         status = climb(patience if self.settings.method == "auto" else None)
-        if status is None and not whole.terms:
-            return self._newton(self.form.qp, None, int(memory[COUNT]))
         if status is None:
-            # Newton's method cannot take these costs, but it can tell whether any z is feasible.
-            check = self._newton(self.form.qp, None, int(memory[COUNT]))
-            if check.status == Status.INFEASIBLE:
-                return check
+            outcome = self._newton(spent=int(memory[COUNT]))
+            # Newton's method takes only quadratic costs. With others it still tells infeasibility.
+            if not whole.terms or outcome.status == Status.INFEASIBLE:
+                return outcome
+            memory[COUNT] = outcome.iterations
             status = climb(None)
         if dual.finish():
             status = Status.SOLVED
         count = int(memory[COUNT])
         return lagrangian.outcome(status or Status.MAX_ITER, dual.z, dual.lam, count, "dg-fast")
 
-    def _newton(self, qp: QP, start: tuple[Array, Array] | None, spent: int = 0) -> Outcome:
+    def _newton(self, start: tuple[Array, Array] | None = None, spent: int = 0) -> Outcome:
         from dmpc.solver.newton import Newton
 
-        limit = self.settings.max_iter
+        qp, limit = self.form.qp, self.settings.max_iter
         outcome = Newton(qp).solve(
             qp,
             tol=self.settings.tol,

@@ -19,7 +19,7 @@ from dmpc.solver.newton.system import System
 from dmpc.solver.qp import QP, Certificate, Outcome, Watch
 from dmpc.solver.status import Status
 
-_FAR = 1e60
+_LARGEST = 1e60  # scaled limits are cut here, so that their products cannot overflow
 
 
 class Newton:
@@ -102,8 +102,8 @@ class Newton:
         """
         q, sides = qp.q * self._units[: self._n], np.array(limits[:2]) / self._units
         size = self._link.largest(max(peak(q), peak(np.clip(0.0, *sides)))) or 1.0
-        lower, upper = np.where(np.isinf(sides), sides, np.clip(sides / size, -_FAR, _FAR))
-        constant = float(np.clip(np.float64(qp.constant) / size / size, -_FAR, _FAR))
+        lower, upper = np.where(np.isinf(sides), sides, np.clip(sides / size, -_LARGEST, _LARGEST))
+        constant = float(np.clip(np.float64(qp.constant) / size / size, -_LARGEST, _LARGEST))
         return Vectors(q / size, lower, upper, constant), size
 
     def _crossed(self, qp: QP, limits: Limits) -> Outcome | None:

@@ -146,10 +146,8 @@ class Path:
         row_doubt, y_peak, row_peak = kernels.weigh(y, self.row)
         side_doubt, _, side_peak = kernels.weigh(lam, self.side)
         dual_doubt, v_peak, dual_peak = kernels.weigh(v, self.dual)
-        quadratic, doubt = (
-            (dot(z, slope) + dot(y, stretch)) / 2,
-            row_doubt + side_doubt + dual_doubt,
-        )
+        doubt = row_doubt + side_doubt + dual_doubt
+        quadratic = (dot(z, slope) + dot(y, stretch)) / 2
         objective = quadratic + dot(q, z) + program.vectors.constant
         sums, peaks = self._link.reduce(
             np.array([dot(s, lam), doubt, objective, quadratic + kernels.weigh(q, z)[0]]),
