@@ -292,4 +292,19 @@ def test_a_replacement_of_another_size_starts_from_its_first_measurement():
     net.remove("cart")
     net.add("cart", A=[[1, 1], [0, 1]], B=[0, 1], C=[1, 0])
     mpc.update(net)
-    assert mpc.solve(50).states[0, 0] == pytest.approx(50)
+    assert_allclose(mpc.solve(50).states[:, 0], [50, 0], atol=1e-9)
+
+
+@pytest.mark.parametrize("options", [{"observer": True}, {"offset_free": True}])
+def test_a_right_model_is_no_surprise_to_the_estimator_when_it_changes(options):
+    net = single(A=0.5, B=1)
+    net.add("gone", A=0.9, B=1, E=1)
+    net.couple(source="gone", target="cart", A=0.5, B=0.3, E=0.2)
+    mpc = dmpc.MPC(net, 3, tol=1e-8, **options)
+    x = dmpc.simulate(mpc, [1, 10], 3, d=1).states[0, -1]
+    net.remove("gone")
+    mpc.update(net)
+    net.update("cart", B=2)
+    mpc.update(net)
+    plain = dmpc.MPC(net, 3, tol=1e-8)
+    assert_allclose(*(dmpc.simulate(m, x, 4, reset=False).inputs for m in (mpc, plain)), atol=1e-6)

@@ -27,7 +27,11 @@ def compare(comm, names, observer):
 
     A, B, C, E = dense(net)
     x, y_ref, d = np.ones(net.n_x), np.ones(net.n_y), np.arange(6.0)
-    for _ in range(4):
+    for step in range(4):
+        if step == 2:
+            net.update("s0", A=0.5 * net["s0"]["A"])
+            whole.update(net)
+            local.update(share_of(net, names))
         kind, measured = ("y", C @ x) if observer else ("x", x)
         u = whole.step(measured, y_ref=y_ref, d=d)
         mine = local.step(own(kind, measured), y_ref=own("y", y_ref), d=own("d", d))

@@ -209,8 +209,9 @@ class MPC:
         """
         planner, estimator = self._build(net, self._planner)
         old, new = self._planner.signals, planner.signals
-        if estimator and self._estimator and self._estimate is not None:
-            self._estimate = estimator.adopt(self._estimator, self._estimate)
+        ahead = None
+        if self._estimator and self._estimate is not None:  # the old network took the last step
+            ahead = self._estimator.predict(self._estimate, self._u_prev, self._d_prev)
         resting = planner.resting_input()
         if self._u_prev is not None:
             self._u_prev = new["u"].carry(old["u"], self._u_prev, resting)
@@ -218,6 +219,8 @@ class MPC:
             self._held = new["u"].carry(old["u"], self._held, resting)
         if self._d_prev is not None:
             self._d_prev = new["d"].carry(old["d"], self._d_prev, new["d"].operating_point)
+        if estimator and self._estimator:
+            self._estimate = estimator.adopt(self._estimator, ahead, self._u_prev, self._d_prev)
         self._planner, self._estimator = planner, estimator
 
     def to_iosystem(
@@ -280,8 +283,7 @@ class MPC:
         if self._estimate is None or self._link.total(u_prev is None) or u_prev is None:
             memory = estimator.start()
         else:
-            d = None if self._d_prev is None else self._d_prev[:, 0]
-            memory = estimator.predict(self._estimate, u_prev, d)
+            memory = estimator.predict(self._estimate, u_prev, self._d_prev)
         memory = estimator.correct(memory, measured)
         state, targets = estimator.aim(memory, targets)
         return state, u_prev, targets, memory

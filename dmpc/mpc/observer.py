@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -84,7 +85,8 @@ class Estimator:
     """Estimates the state and, in offset-free mode, a constant load.
 
     Its methods are pure functions of a memory, which holds in the plant's units the estimate,
-    the filtered innovation, and a 1 for each measurement that has yet to set the estimate.
+    the filtered innovation, a 1 for each measurement that has yet to set the estimate, and after
+    a change of network what the next prediction must add to be that of the old one.
     Without an observer, the measurement is the state.
     """
 
@@ -96,8 +98,8 @@ class Estimator:
         self._x0: Any = self._tuning.x0  # `adopt` fits it to a changed network
         self._kind = "x" if observer is None else "y"
         n_x, n_measured = model.signals["x"].size, model.signals[self._kind].size
-        self._parts = slice(n_x), slice(n_x, n_x + n_measured), slice(n_x + n_measured, None)
-        self.size = n_x + 2 * n_measured
+        edges = list(accumulate([n_x, n_measured, n_measured, n_x], initial=0))
+        self._parts, self.size = tuple(map(slice, edges, edges[1:])), edges[-1]
         inverse = model.blocks.map(lambda C: np.linalg.pinv(C, 1e-9), "xy", (model.C, "yx"))
         if observer is None:
             self._sensor = self._inverse = self._gain = diagonal(np.ones(n_x))
@@ -115,12 +117,11 @@ class Estimator:
             x = states.series("the observer's x0", x0)
             if x.shape[1] != 1:
                 raise ValueError(f"observer: x0 must be one vector, got shape {x.shape}")
-        n_measured = self._sensor.shape[0]
-        return np.concatenate([x[:, 0], np.zeros(n_measured), np.full(n_measured, x0 is None)])
+        return self._first(x[:, 0], fresh=x0 is None)
 
     def correct(self, memory: Array, measured: Array) -> Array:
         """The memory after a measurement."""
-        model, (x, lasting, fresh) = self._model, (memory[part] for part in self._parts)
+        model, (x, lasting, fresh, _) = self._model, (memory[part] for part in self._parts)
         error = model.scale(self._kind, measured) - self._sensor @ model.scale("x", x)
         innovation = error * (1 - fresh)
         move = self._gain @ innovation
@@ -130,7 +131,7 @@ class Estimator:
             innovation * model.units[self._kind] - lasting
         )
         x = measured if self._kind == "x" else x + model.units["x"] * move
-        return np.concatenate([x, lasting, np.zeros(len(fresh))])
+        return np.concatenate([x, lasting, np.zeros(len(fresh) + len(x))])
 
     def aim(self, memory: Array, targets: Targets) -> tuple[Array, Targets]:
         """The estimated state, and the targets to solve for."""
@@ -141,31 +142,46 @@ class Estimator:
         shift, load, bias = self._explain(lasting) if self._explain else (0.0, lasting, None)
         return x + units["x"] * shift, self._aim(targets, load, bias)
 
-    def predict(self, memory: Array, u: Array, d: Array | None) -> Array:
-        """The memory one step later, given the input and disturbance of that step."""
-        model, state = self._model, self._parts[0]
-        d = model.signals["d"].operating_point if d is None else d
+    def predict(self, memory: Array, u: Array | None, d: Array | None) -> Array:
+        """The memory one step later. Column 0 of `d` is that step's disturbance."""
+        model, (state, *_, owed) = self._model, self._parts
+        u = model.signals["u"].operating_point if u is None else u
+        d = model.signals["d"].operating_point if d is None else d[:, 0]
         x, by_input, by_load = (
             model.act(kind, model.scale(kind, value))
             for kind, value in (("x", memory[state]), ("u", u), ("d", d))
         )
-        return np.concatenate([model.unscale("x", x + by_input + by_load), memory[state.stop :]])
+        ahead = memory.copy()
+        ahead[state], ahead[owed] = model.unscale("x", x + by_input + by_load) + memory[owed], 0
+        return ahead
 
-    def adopt(self, previous: "Estimator", memory: Array) -> Array:
-        """A memory for this network with what `previous` knew of the subsystems that stay."""
+    def adopt(
+        self, previous: "Estimator", ahead: Array | None, u: Array | None, d: Array | None
+    ) -> Array | None:
+        """A memory that predicts from `u` and `d` what `previous` did for the subsystems that stay.
+
+        `ahead` is that prediction, or `None` before the first step.
+        """
         new, old, measured = self._model.signals, previous._model.signals, self._kind
         staying = _alike(new["x"], old["x"]) & _alike(new[measured], old[measured])
         if (x0 := previous._x0) is not None and (isinstance(x0, Mapping) or x0.ndim):
             first = old["x"].series("x0", x0)
             x0 = {name: first[old["x"].slices[name]] for name in staying}
         self._x0 = x0
-        n_measured = new[measured].size
-        adopted = np.r_[new["x"].operating_point, np.zeros(n_measured), np.ones(n_measured)]
-        kinds = ("x", measured, measured)
-        for kind, mine, theirs in zip(kinds, self._parts, previous._parts, strict=True):
+        if ahead is None:
+            return None
+        adopted, kinds = self._first(new["x"].operating_point, fresh=True), "x" + 2 * measured
+        for kind, mine, theirs in zip(kinds, self._parts, previous._parts, strict=False):
             for name in staying:
-                adopted[mine][new[kind].slices[name]] = memory[theirs][old[kind].slices[name]]
+                adopted[mine][new[kind].slices[name]] = ahead[theirs][old[kind].slices[name]]
+        state, *_, owed = self._parts
+        adopted[owed] = adopted[state] - self.predict(adopted, u, d)[state]
         return adopted
+
+    def _first(self, x: Array, fresh: bool) -> Array:
+        memory = np.zeros(self.size)
+        memory[self._parts[0]], memory[self._parts[2]] = x, fresh
+        return memory
 
 
 def _alike(new: Signal, old: Signal) -> set[str]:
