@@ -308,3 +308,18 @@ def test_a_right_model_is_no_surprise_to_the_estimator_when_it_changes(options):
     mpc.update(net)
     plain = dmpc.MPC(net, 3, tol=1e-8)
     assert_allclose(*(dmpc.simulate(m, x, 4, reset=False).inputs for m in (mpc, plain)), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::dmpc.SolveWarning")
+@pytest.mark.parametrize("options", [{"observer": True}, {"offset_free": True}])
+def test_a_held_step_drops_one_outlier_and_believes_the_second(options):
+    import control
+
+    net = single(A=1, B=1, u_min=-1, u_max=1, x_max=5)
+    for outliers in (1, 2):
+        mpc = dmpc.MPC(net, 8, on_failure="hold", **options)
+        block, measured = mpc.to_iosystem(), [0, *[100] * outliers, 0, 0, 0, 0]
+        inputs = [mpc.step(x)[0] for x in measured]
+        assert np.allclose(inputs, 0, atol=1e-6) == (outliers == 1)
+        response = control.input_output_response(block, np.arange(len(measured)), measured)
+        assert_allclose(response.outputs, inputs, atol=1e-3)

@@ -159,6 +159,8 @@ class MPC:
             if self._options.on_failure == "hold":
                 self._held = plan.inputs[:, 1:].copy()
         else:
+            if not failed_before and self._estimator and self._estimate is not None:
+                estimate = self._estimator.predict(self._estimate, previous, self._d_prev)
             u = self._hold(plan, previous)
         self._estimate, self._d_prev, self._u_prev = estimate, targets.d, u.copy()
         return u

@@ -86,7 +86,7 @@ class _Block:
 
     def __init__(self, mpc: "MPC", references: list[str], deviations: bool) -> None:
         self._mpc, self._references = mpc, references
-        self._first = mpc._u_prev, mpc._d_prev, mpc._estimate, mpc._held
+        self._first = mpc._u_prev, mpc._d_prev, mpc._estimate, mpc._held, mpc._failed
         self._solved: dict[bytes, _Step] = {}
 
         net, signals = mpc._net, mpc._planner.signals
@@ -147,13 +147,14 @@ class _Block:
         mpc.reset()
         started, u, d, estimate, held = np.split(state, self._edges[:-1])
         if not started[0]:
-            mpc._u_prev, mpc._d_prev, mpc._estimate, mpc._held = self._first
+            mpc._u_prev, mpc._d_prev, mpc._estimate, mpc._held, mpc._failed = self._first
             return
         if len(u):
             mpc._u_prev = u
         if len(estimate):
             mpc._u_prev, mpc._d_prev, mpc._estimate = u, d[:, None], estimate
         if len(held):
+            mpc._failed = held[0] < mpc.horizon - 1
             mpc._held = held[1:].reshape(len(self._output_origin), mpc.horizon - 1)[
                 :, : int(held[0])
             ]
