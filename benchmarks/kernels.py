@@ -57,8 +57,8 @@ def traffic(net, threads):
     mpc.solve(x)
     mpc.reset()
     plan, dual = mpc.solve(x), mpc._planner.solver.fast._dual
-    by_row = 6 + 3 + 1  # the gradient reads p, λ, offset and s and writes λ and s; turn; lift
-    by_variable = 1 + 2 + 5  # the gradient reads z; lift; move
+    by_row = 6 + 1  # the gradient reads and writes p, λ and s; lift reads s
+    by_variable = 1 + 2 + 3  # the gradient reads z; lift updates Gᵀp; move reads it and updates z
     matrices = 2 * (dual.row_value.nbytes + dual.row_shift.nbytes) + dual.factors.nbytes
     moved = by_row * dual.lam.nbytes + by_variable * dual.z.nbytes + matrices
     return moved * plan.iterations / plan.solve_time

@@ -59,9 +59,12 @@ def variable_fields(qp: StagedQP, weights: Weights) -> dict[str, Any]:
         "lb": qp.lb,
         "ub": qp.ub,
         "role": role,
+        "cut_run": np.zeros(count, np.int64),
+        "cuts": aligned((count + 1) * stride),
+        "pitch": np.zeros(2, np.int64),
         "past": np.zeros(qp.owned),
         "dense_row": np.zeros(2 * count),
-    } | {name: aligned(count * stride) for name in ("z", "pull", "pull_rate", "centre", "anchor")}
+    } | {name: aligned(count * stride) for name in ("z", "pull_rate", "centre", "anchor")}
 
 
 def row_fields(
@@ -102,7 +105,10 @@ def row_fields(
         "lone": int(alone),
         "lone_factors": aligned(4 * (qp.steps + 1) * width**2),
         "factors": aligned(int(layout.tiles[-1, metric.FACTOR]), np.float32),
-    } | {name: aligned(layout.size * stride) for name in ("lam", "s", "p", "slope", "offset")}
+    } | {
+        name: aligned(layout.size * stride)
+        for name in ("lam", "s", "p", "projected", "slope", "offset")
+    }
 
 
 def shares(fields: dict[str, Any], layout: Layout, threads: int) -> list[dict[str, Any]]:
@@ -130,6 +136,7 @@ def shares(fields: dict[str, Any], layout: Layout, threads: int) -> list[dict[st
             "seats": seats,
             "followers": np.zeros(threads, np.int64),
             "scratch": aligned(space),
+            "spare_run": aligned(WIDTH, np.int64),
             "tally": aligned(team.TALLY),
             "kept": aligned(WIDTH),
             "memory": aligned(len(ascent.fresh_memory())),

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dmpc.distributed.halo import Halo
-from dmpc.solver.ascent import ascend, restart
+from dmpc.solver.ascent import RUNNING, ascend, restart
 from dmpc.solver.staged import metric, rows, variables
 from dmpc.solver.staged.bundle import Bundle, Floats, Ints, Kernel, Offsets, Singles, operation
 from dmpc.solver.staged.team import SUMS, meet
@@ -13,7 +13,7 @@ from dmpc.solver.staged.team import SUMS, meet
 RESUME, COLD, WARM, SHIFTED = range(4)  # how `run` starts
 COST, DUAL_VALUE, VIOLATION = 0, 1, SUMS  # where `run` leaves its measurements in the tally
 
-_ENERGY, _ALONG, _ROW_CURVATURE = range(3)  # what `kept` carries between operations
+_ENERGY, _ALONG, _ROW_CURVATURE, _BETA = range(4)  # what `kept` carries between operations
 
 
 class StagedDual(Bundle):
@@ -26,6 +26,7 @@ class StagedDual(Bundle):
     damped: int  # whether any rank has a proximal term
     windows: Floats  # (3, stride) of 0 and 1
     limits: Floats  # the tolerance, and the caution that hard equality rows call for
+    pitch: Ints  # of `centre` and `offset`: the stride, or 0 while all their runs are zero
 
     # One entry a variable.
     weight: Floats
@@ -39,10 +40,11 @@ class StagedDual(Bundle):
     lb: Floats
     ub: Floats
     role: Ints
+    cut_run: Ints
     past: Floats
     # (variables, stride)
     z: Floats
-    pull: Floats
+    cuts: Floats  # with one run more
     pull_rate: Floats
     centre: Floats
     anchor: Floats
@@ -59,6 +61,7 @@ class StagedDual(Bundle):
     lam: Floats
     s: Floats
     p: Floats
+    projected: Floats  # of the inequalities: the projected gradient step, and the gradient
     slope: Floats
     offset: Floats
 
@@ -90,26 +93,29 @@ class StagedDual(Bundle):
     first_inequality: int
     stop_inequality: int
     scratch: Floats
+    spare_run: Ints
     tally: Floats
     kept: Floats
     memory: Floats
 
     def run(self: "StagedDual", start: int, until: int) -> int:
-        """Start or resume the loop, and measure where it stops."""
+        """Start or resume the loop, and measure z if the loop ends or `until` is 0."""
         if start != RESUME:
             keep, shift = start != COLD, start == SHIFTED
             restart(self.memory, keep)
+            self.kept[_BETA] = 0.0
             self.start_rows(keep, shift)
             self.wait()
-            self.lift(True)
+            self.lift(0.0, True)
             self.collect()
             self.start_variables(keep, shift)
             self.wait()
         code = ascend(self, self.memory, until)
-        self.share()
-        self.measure_variables()
-        self.measure_rows()
-        self.combine(2, 1)
+        if code != RUNNING or until == 0:
+            self.share()
+            self.measure_variables()
+            self.measure_rows()
+            self.combine(2, 1)
         if self.threads > 1:
             self.wait()  # no helper may still be writing when this returns
         return code
@@ -117,7 +123,7 @@ class StagedDual(Bundle):
     @operation
     def gradient(self, step: float) -> tuple[float, float, float]:
         self.share()
-        self.equality_gradient(step)
+        self.equality_gradient(step, self.kept[_BETA])
         self.inequality_gradient(step)
         self.combine(3, 1)
         self.kept[_ENERGY], self.kept[_ALONG] = self.tally[0], self.tally[2]
@@ -143,11 +149,11 @@ class StagedDual(Bundle):
     def turn(self, beta: float, reach: float) -> tuple[float, float, float]:
         self.turn_rows(beta, reach)
         self.wait()
-        self.lift(False)
+        self.lift(beta, False)
         self.collect()
         self.combine(3, 1)
         tally, kept = self.tally, self.kept
-        kept[_ROW_CURVATURE] = tally[2]
+        kept[_ROW_CURVATURE], kept[_BETA] = tally[2], beta
         slope = kept[_ENERGY] + beta * kept[_ALONG] + tally[0]
         return slope, tally[1] + tally[2], 1.0 / tally[SUMS] if tally[SUMS] > 0 else math.inf
 
@@ -219,7 +225,6 @@ class RankDual(StagedDual):
         early, last = self.windows.reshape(3, -1)[1:]
         at = self._border[:, None]
         self._border_give = self.give[at] * early + self.last_give[at] * last
-        self._border_bounds = self.lb[at], self.ub[at]
 
     def share(self) -> None:
         self.halo.share(self._z)
@@ -227,9 +232,9 @@ class RankDual(StagedDual):
     def collect(self) -> None:
         before = self._rates[self._border]
         self.halo.collect(self._rates)
-        after, z, (lb, ub) = self._rates[self._border], self._z[self._border], self._border_bounds
+        after, cuts = self._rates[self._border], self.cuts.reshape(-1, self.stride)
         change = self._border_give * (after * after - before * before)
-        self.tally[1] += change.sum(where=(lb < z) & (z < ub))
+        self.tally[1] += change.sum(where=cuts[self.cut_run[self._border]] == 0)
 
     def combine(self, sums: int, maxima: int) -> None:
         added, maximised = self.tally[:sums], self.tally[SUMS : SUMS + maxima]

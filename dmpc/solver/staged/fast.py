@@ -62,7 +62,6 @@ class FastSolver:
             self._run = np.errstate(over="ignore", invalid="ignore")(dual.run)
         self._start = COLD
         self._rest = 0.0  # the cost that folded rows leave over
-        self._aimed = False
         self.past: Array = dual.past
         self.z: Array = dual.z.reshape(-1, dual.stride)[: qp.owned, : qp.steps + 1]
         overhead = 1e-6 if link.size == 1 else 2e-4
@@ -110,11 +109,14 @@ class FastSolver:
         """Take new references and disturbances."""
         centre, rest = self._weights.centre(self.qp, aim)
         self._rest = self.qp.halo.link.total(rest)
+        dual = self._dual
         # Zeros that were never written take no memory and no bandwidth.
-        self._aimed = self._aimed or bool(centre.any() or aim.offset.any())
-        if self._aimed:
-            self._stages(self._dual.centre)[: self.qp.owned] = centre
-            self._stages(self._dual.offset)[self._layout.slots] = aim.offset[self._layout.rows]
+        if dual.pitch[0] or centre.any():
+            dual.pitch[0] = dual.stride
+            self._stages(dual.centre)[: self.qp.owned] = centre
+        if dual.pitch[1] or aim.offset.any():
+            dual.pitch[1] = dual.stride
+            self._stages(dual.offset)[self._layout.slots] = aim.offset[self._layout.rows]
 
     @property
     def multipliers(self) -> Array:
@@ -146,6 +148,8 @@ class FastSolver:
             seconds=self.seconds,
             patience=patience,
         )
+        if status is not Status.SOLVED:
+            self._run(RESUME, 0)
         return status, int(memory[ascent.COUNT])
 
     def begin(self, start: int) -> float:

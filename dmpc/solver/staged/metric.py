@@ -13,9 +13,11 @@ from typing import TYPE_CHECKING, Any
 from dmpc.solver.staged.bundle import Ints, inline
 from dmpc.solver.staged.qp import EARLY
 from dmpc.solver.staged.simd import (
+    AHEAD,
     WIDTH,
     Pack,
     advance,
+    fetch,
     fill,
     load,
     maximum,
@@ -59,6 +61,8 @@ def _sweeps(factor: Any, r: Any, y: Any, m: int, ends: int, steps: int) -> Pack:
         store(y, j * WIDTH, 0.0)
     for t in range(steps):
         here = (t + 1) * wide
+        for k in range(0, size, 2 * WIDTH):
+            fetch(factor, t * size + k + 4 * AHEAD)
         energy += _forward(advance(factor, t * size), advance(r, here), advance(y, here), m, m)
     last, here = advance(factor, steps * size), (steps + 1) * wide
     energy += _forward(last, advance(r, here), advance(y, here), m, ends)

@@ -1,4 +1,8 @@
-"""Passes over a thread's rows. Each leaves its sums and maxima in `dual.tally`."""
+"""Passes over a thread's rows. Each leaves its sums and maxima in `dual.tally`.
+
+The new direction is p ← s + beta · p. On the equality rows that sum waits for the next gradient,
+which reads s and p anyway. On the inequality rows `turn` cuts p, and then sets s to match.
+"""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -17,9 +21,12 @@ from dmpc.solver.staged.metric import (
 from dmpc.solver.staged.products import row_times_z, within
 from dmpc.solver.staged.qp import EARLY, LAST
 from dmpc.solver.staged.simd import (
+    AHEAD,
     WIDTH,
     Pack,
     advance,
+    anywhere,
+    fetch,
     fill,
     largest,
     load,
@@ -36,6 +43,9 @@ from dmpc.solver.staged.team import SUMS
 if TYPE_CHECKING:
     from dmpc.solver.staged.dual import StagedDual
 
+# How `busy` an inequality row is: all zero, zero but for its last p, or in use.
+IDLE, FADING, ACTIVE = range(3)
+
 
 @inline
 def gradient_space(rows: int, stride: int) -> int:
@@ -43,9 +53,25 @@ def gradient_space(rows: int, stride: int) -> int:
     return 3 * (stride + 2) * rows * WIDTH + stride
 
 
-def equality_gradient(dual: "StagedDual", step: float) -> None:
-    """λ += step · p, r = G z − offset − e λ and s = W⁻¹r, tile by tile so that r stays in cache.
+@inline
+def _offset(dual: "StagedDual", row: int) -> Any:
+    return advance(dual.offset, row * dual.pitch[1])
 
+
+@inline
+def _fetch_ahead(dual: "StagedDual", row_slot: int, variable_slot: int) -> None:
+    """The processor loses track of this pass's many streams. It reads up to two z for each λ."""
+    fetch(dual.s, row_slot + AHEAD)
+    fetch(dual.p, row_slot + AHEAD)
+    fetch(dual.lam, row_slot + AHEAD)
+    fetch(dual.z, variable_slot)
+    fetch(dual.z, variable_slot + WIDTH)
+
+
+def equality_gradient(dual: "StagedDual", step: float, beta: float) -> None:
+    """p = s + beta · p, λ += step · p, r = G z − offset − e λ and s = W⁻¹r.
+
+    It goes tile by tile, so that r stays in cache.
     Sets the tally to rᵀs, rᵀs_old, rᵀp and the largest rᵀs of a block.
     """
     stride = dual.stride
@@ -53,19 +79,24 @@ def equality_gradient(dual: "StagedDual", step: float) -> None:
     for index in range(dual.first_tile, dual.stop_tile):
         tile = advance(dual.tiles, index * TILE_COLUMNS)
         n = tile[ROWS] + tile[ENDS]
+        # The next tile most likely reads the variables after the last one that this tile reads.
+        onward = dual.row_shift[dual.row_start[tile[FIRST_ROW] + tile[LANES] * n] - 1] + stride
         for k in range(tile[LANES] * n):
             row, r = tile[FIRST_ROW] + k, advance(dual.scratch, k * stride)
             row_times_z(dual, row, r)
             at, window = row * stride, dual.window[row]
-            level, compliance = dual.lower[row], dual.compliance[row]
+            level, compliance, offset = dual.lower[row], dual.compliance[row], _offset(dual, row)
             for t in range(0, stride, WIDTH):
-                p = load(dual.p, at + t)
+                _fetch_ahead(dual, at + t, onward + 2 * (k * stride + t))
+                s = load(dual.s, at + t)
+                p = s + beta * load(dual.p, at + t)
                 lam = load(dual.lam, at + t) + step * p
+                store(dual.p, at + t, p)
                 store(dual.lam, at + t, lam)
-                value = load(r, t) - load(dual.offset, at + t) - compliance * lam - level
+                value = load(r, t) - load(offset, t) - compliance * lam - level
                 value = value * within(dual, window, t)
                 store(r, t, value)
-                overlap += value * load(dual.s, at + t)
+                overlap += value * s
                 along += value * p
         if dual.lone:
             by_block = fill(solve_alone(dual, tile[ROWS], tile[ENDS]))
@@ -131,79 +162,75 @@ def inequality_gradient(dual: "StagedDual", step: float) -> None:
     for row in range(dual.first_inequality, dual.stop_inequality):
         row_times_z(dual, row, values)
         at, window, lower, upper = row * stride, dual.window[row], dual.lower[row], dual.upper[row]
-        if not dual.busy[row]:
+        offset = _offset(dual, row)
+        if dual.busy[row] == IDLE:
             worst = fill(0.0)
             for t in range(0, stride, WIDTH):
-                excess = _excess(load(values, t) - load(dual.offset, at + t), lower, upper)
+                excess = _excess(load(values, t) - load(offset, t), lower, upper)
                 worst += magnitude(excess) * within(dual, window, t)
             if total(worst) == 0:
                 continue
         metric, energy, activity = dual.row_metric[row], fill(0.0), fill(0.0)
-        inverse = 1.0 / metric
+        inverse, moving = 1.0 / metric, fill(0.0)
         for t in range(0, stride, WIDTH):
-            old = load(dual.lam, at + t)
-            lam = old + step * load(dual.p, at + t)
+            old, p = load(dual.lam, at + t), load(dual.p, at + t)
+            lam = old + step * p
             lam = where(magnitude(lam) < 1e-13 * magnitude(old), 0.0, lam)
-            value = load(values, t) - load(dual.offset, at + t) - dual.compliance[row] * lam
+            value = load(values, t) - load(offset, t) - dual.compliance[row] * lam
             # The side on which a projected gradient step would leave λ, which may be the other one.
             heading = _excess(value + metric * lam, lower, upper)
             side = where(heading == 0.0, lam, heading)
             r = where(side > 0.0, value - upper, where(side < 0.0, value - lower, 0.0))
             r = r * within(dual, window, t)
             s = where(heading == 0.0, 0.0 - lam, inverse * r)
-            overlap += metric * s * load(dual.s, at + t)
+            overlap += metric * s * load(dual.projected, at + t)
             energy += metric * s * s
             activity += magnitude(lam) + magnitude(s)
+            moving += magnitude(p)
             store(dual.lam, at + t, lam)
-            store(dual.s, at + t, s)
+            store(dual.projected, at + t, s)
             store(dual.slope, at + t, r)
-        dual.busy[row] = total(activity) != 0
-        if not dual.busy[row]:
+        dual.busy[row] = ACTIVE if anywhere(activity) else FADING if anywhere(moving) else IDLE
+        if dual.busy[row] == IDLE:
             for t in range(0, stride, WIDTH):
-                store(dual.p, at + t, 0.0)
+                store(dual.s, at + t, 0.0)
         dual.tally[0] += total(energy)
         dual.tally[SUMS] = max(dual.tally[SUMS], total(energy))
     dual.tally[1] += total(overlap)
 
 
 def turn(dual: "StagedDual", beta: float, reach: float) -> None:
-    """p = s + beta · p, cut on the inequality rows as `Dual.turn` asks.
+    """p = s + beta · p on the inequality rows, cut as `Dual.turn` asks.
 
     Sets the tally to the inequality rows' rᵀp less the rᵀs that `gradient` counted, 0, pᵀe p,
     and the reciprocal of the longest step.
     """
     stride = dual.stride
     slope, curvature, energy, haste = fill(0.0), fill(0.0), fill(0.0), fill(0.0)
-    for index in range(dual.first_tile, dual.stop_tile):
-        tile = advance(dual.tiles, index * TILE_COLUMNS)
-        for row in range(tile[FIRST_ROW], tile[FIRST_ROW] + _tile_rows(tile)):
-            compliance = dual.compliance[row]
+    for row in range(dual.first_equality, dual.stop_equality):
+        if dual.compliance[row] > 0:
             for at in range(row * stride, (row + 1) * stride, WIDTH):
                 p = load(dual.s, at) + beta * load(dual.p, at)
-                store(dual.p, at, p)
-                curvature += compliance * p * p
+                curvature += dual.compliance[row] * p * p
     for row in range(dual.first_inequality, dual.stop_inequality):
-        if dual.busy[row]:
+        if dual.busy[row] != IDLE:
             for at in range(row * stride, (row + 1) * stride, WIDTH):
-                lam, s = load(dual.lam, at), load(dual.s, at)
-                p = s + beta * load(dual.p, at)
+                lam, s = load(dual.lam, at), load(dual.projected, at)
+                carried = beta * load(dual.p, at)
+                p = s + carried
                 # A multiplier that is zero, or bound for the other side, may only follow s. Its
                 # slope is the one past zero, which is the smaller.
                 sign = where((lam + s) * _sign(lam) < 0.0, 0.0, _sign(lam))
                 p = where((lam + reach * p) * sign < 0.0, lam * (-1.0 / reach), p)
                 p = where(sign == 0.0, where(p * _sign(s) > 0.0, p, 0.0), p)
                 store(dual.p, at, p)
+                store(dual.s, at, p - carried)
                 slope += p * load(dual.slope, at)
                 curvature += dual.compliance[row] * p * p
                 energy += dual.row_metric[row] * s * s
                 haste = maximum(haste, where(sign == 0.0, 0.0, (0.0 - p) / lam))
     dual.tally[0], dual.tally[1], dual.tally[2] = total(slope - energy), 0.0, total(curvature)
     dual.tally[SUMS] = largest(haste)
-
-
-@inline
-def _tile_rows(tile: Any) -> int:
-    return tile[LANES] * (tile[ROWS] + tile[ENDS])
 
 
 @inline
@@ -224,12 +251,14 @@ def start(dual: "StagedDual", keep: int, shift: int) -> None:
     for k in range(_row_count(dual)):
         row = _own_row(dual, k)
         lam, window = advance(dual.lam, row * stride), dual.window[row]
-        dual.busy[row] = 1
+        dual.busy[row] = ACTIVE
         if not keep:
             for t in range(0, stride, WIDTH):
                 store(lam, t, 0.0)
                 store(dual.p, row * stride + t, 0.0)
                 store(dual.s, row * stride + t, 0.0)
+                if row >= dual.first_inequality:
+                    store(dual.projected, row * stride + t, 0.0)
         elif shift and window != LAST:
             for t in range(1, dual.steps - (window == EARLY)):
                 lam[t] = lam[t + 1]
@@ -243,9 +272,10 @@ def measure(dual: "StagedDual") -> None:
         row = _own_row(dual, k)
         row_times_z(dual, row, values)
         lower, upper, compliance = dual.lower[row], dual.upper[row], dual.compliance[row]
+        offset = _offset(dual, row)
         price, hard = (0.5 / compliance, 0.0) if compliance > 0 else (0.0, 1.0)
         for t in range(0, stride, WIDTH):
-            value = load(values, t) - load(dual.offset, row * stride + t)
+            value = load(values, t) - load(offset, t)
             excess = _excess(value, lower, upper) * within(dual, dual.window[row], t)
             cost += price * excess * excess
             worst = maximum(worst, hard * magnitude(excess))

@@ -14,6 +14,7 @@ from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
+AHEAD = 256  # how many floats before their use `fetch` must be called to hide the memory's delay
 Pack = Any  # in annotations of kernels
 
 _INT = ir.IntType(32)
@@ -94,6 +95,19 @@ def advance(_: Any, pointer: Any, index: Any) -> Any:
 
 
 @intrinsic
+def fetch(_: Any, pointer: Any, index: Any) -> Any:
+    """Start to bring the cache line of pointer[index], which may lie outside the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(builder.gep(args[0], args[1:]), ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        builder.call(function, [address, _INT(0), _INT(3), _INT(1)])  # data, to read, nearest
+
+    return types.void(pointer, types.intp), emit
+
+
+@intrinsic
 def transpose(_: Any, target: Any, target_step: Any, source: Any, source_step: Any) -> Any:
     """target[i · target_step + j] = source[j · source_step + i] for i, j < 8."""
 
@@ -146,6 +160,13 @@ def _call(builder: Any, name: str, pack: Any) -> Any:
     return builder.call(builder.module.declare_intrinsic(f"llvm.{name}.v8f64", fnty=kind), [pack])
 
 
+def _anywhere(builder: Any, pack: Any) -> Any:
+    lanes = builder.fcmp_unordered("!=", pack, ir.Constant(_DOUBLES, None))
+    return builder.icmp_unsigned(
+        "!=", builder.bitcast(lanes, ir.IntType(WIDTH)), ir.IntType(WIDTH)(0)
+    )
+
+
 # Each takes packs or plain numbers. `maximum` and `minimum` keep a NaN in their first argument.
 fill = _lanewise(_PACK, lambda builder, a: a)
 maximum = _lanewise(_PACK, _larger)
@@ -153,6 +174,7 @@ minimum = _lanewise(_PACK, _smaller)
 magnitude = _lanewise(_PACK, lambda builder, a: _call(builder, "fabs", a))
 root = _lanewise(_PACK, lambda builder, a: _call(builder, "sqrt", a))
 where = _lanewise(_PACK, lambda builder, truths, a, b: builder.select(truths, a, b))
+anywhere = _lanewise(types.boolean, _anywhere)  # whether any lane is not zero
 total = _lanewise(types.float64, lambda builder, a: _fold(builder, a, builder.fadd))
 largest = _lanewise(
     types.float64, lambda builder, a: _fold(builder, a, lambda p, q: _larger(builder, p, q))

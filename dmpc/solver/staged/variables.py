@@ -1,19 +1,27 @@
 """Passes over a thread's variables. Each leaves its sums and maxima in `dual.tally`.
 
-`pull` is the Lagrangian's linear term, so its minimiser is z = clip(−give · pull), where `give`
-is the reciprocal of the weight. `pull_rate` is Gᵀp, the change of `pull` along p.
+With `pull` for the Lagrangian's linear term and `give` for the reciprocal of the weight, the
+minimiser is z = clip(−give · pull). `pull_rate` is Gᵀp, the change of `pull` along p.
+
+`pull` itself is not stored: it follows from z and the cut, the part that the clip took off. Few
+variables ever have a cut, so each gets a run of `cuts` only when it first needs one in a solve.
+Until then it reads run 0, which is zero, and writes to its thread's spare run.
 """
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from dmpc.solver.staged.bundle import inline
 from dmpc.solver.staged.products import by_stage, column_times, within
 from dmpc.solver.staged.qp import ALWAYS, INPUT, STATE
+from dmpc.solver.staged.rows import ACTIVE
 from dmpc.solver.staged.simd import (
+    AHEAD,
     WIDTH,
     Pack,
     advance,
+    anywhere,
+    fetch,
     fill,
     largest,
     load,
@@ -37,27 +45,51 @@ PINNED_CAUTION = 1e3
 
 
 @inline
-def _if_free(z: Pack, lb: float, ub: float, value: Pack) -> Pack:
-    return where(z > lb, where(z < ub, value, 0.0), 0.0)
+def _cut(dual: "StagedDual", v: int) -> Any:
+    return advance(dual.cuts, dual.cut_run[v] * dual.stride)
 
 
 @inline
-def _minimiser(pull: Pack, give: Pack, lb: float, ub: float, old: Pack) -> Pack:
-    """The new z in the stages' slots; the past and the padding, with no give, stay."""
-    return where(give > 0.0, minimum(maximum(0.0 - give * pull, lb), ub), old)
+def _run(dual: "StagedDual", v: int) -> int:
+    """The run of `cuts` that takes the variable's new cut."""
+    return dual.cut_run[v] if dual.cut_run[v] else dual.spare_run[0]
 
 
-def lift(dual: "StagedDual", multipliers: int) -> None:
-    """pull_rate = Gᵀp, or Gᵀλ. Adds to the tally the curvature Σ give · pull_rate² over free z."""
-    source = dual.lam if multipliers else dual.p
-    stride, curvature = dual.stride, fill(0.0)
+@inline
+def _place(dual: "StagedDual", v: int, run: int, t: int, free: Pack, give: Pack) -> Pack:
+    """Store and return z = clip(free), and store its cut. Slots with no give are not clipped."""
+    z = where(give > 0.0, minimum(maximum(free, dual.lb[v]), dual.ub[v]), free)
+    store(dual.z, v * dual.stride + t, z)
+    store(dual.cuts, run * dual.stride + t, free - z)
+    return z
+
+
+@inline
+def _claim(dual: "StagedDual", v: int, cut: Pack) -> None:
+    """Let a variable keep the spare run if it has written its first cut there."""
+    if anywhere(cut) and not dual.cut_run[v]:
+        dual.cut_run[v] = dual.spare_run[0]
+        dual.spare_run[0] += 1
+
+
+def lift(dual: "StagedDual", beta: float, multipliers: int) -> None:
+    """pull_rate = Gᵀp, as Gᵀs + beta · pull_rate; or pull_rate = Gᵀλ.
+
+    Adds to the tally the curvature Σ give · pull_rate² over free z.
+    """
+    source = dual.lam if multipliers else dual.s
+    stride, lifted, curvature = dual.stride, dual.scratch, fill(0.0)
     for v in range(dual.first_variable, dual.stop_variable):
-        rate = advance(dual.pull_rate, v * stride)
-        column_times(dual, v, source, rate)
-        lb, ub, early, last = dual.lb[v], dual.ub[v], dual.give[v], dual.last_give[v]
+        column_times(dual, v, source, lifted)
+        early, last, cut = dual.give[v], dual.last_give[v], _cut(dual, v)
         for t in range(0, stride, WIDTH):
-            give = _if_free(load(dual.z, v * stride + t), lb, ub, by_stage(dual, early, last, t))
-            curvature += give * load(rate, t) * load(rate, t)
+            at, rate = v * stride + t, load(lifted, t)
+            fetch(dual.pull_rate, at + AHEAD)
+            if beta > 0:
+                rate += beta * load(dual.pull_rate, at)
+            store(dual.pull_rate, at, rate)
+            give = where(load(cut, t) == 0.0, by_stage(dual, early, last, t), 0.0)
+            curvature += give * rate * rate
     for ghost in range(dual.owned, dual.mirrored):
         column_times(dual, ghost, source, advance(dual.pull_rate, ghost * stride))
     dual.tally[1] += total(curvature)
@@ -67,37 +99,41 @@ def move(dual: "StagedDual", step: float) -> None:
     """pull += step · pull_rate, and z follows. Tallies the fall in slope and the new curvature."""
     stride, fall, curvature = dual.stride, fill(0.0), fill(0.0)
     for v in range(dual.first_variable, dual.stop_variable):
-        lb, ub, early, last = dual.lb[v], dual.ub[v], dual.give[v], dual.last_give[v]
+        early, last = dual.give[v], dual.last_give[v]
+        cut, run, cuts = _cut(dual, v), _run(dual, v), fill(0.0)
         for t in range(0, stride, WIDTH):
             at, give = v * stride + t, by_stage(dual, early, last, t)
             rate, old = load(dual.pull_rate, at), load(dual.z, at)
-            pull = load(dual.pull, at) + step * rate
-            z = _minimiser(pull, give, lb, ub, old)
-            store(dual.pull, at, pull)
-            store(dual.z, at, z)
+            free = old + load(cut, t) - step * give * rate
+            z = _place(dual, v, run, t, free, give)
             fall += rate * (old - z)
-            curvature += _if_free(z, lb, ub, give) * rate * rate
+            curvature += where(z == free, give * rate, 0.0) * rate
+            cuts += magnitude(free - z)
+        _claim(dual, v, cuts)
     dual.tally[0], dual.tally[1] = total(fall), total(curvature)
 
 
 def start(dual: "StagedDual", keep: int, shift: int) -> None:
-    """Set the past, the anchors of the proximal terms, pull and z, given pull_rate = Gᵀλ."""
+    """Set the past, the anchors of the proximal terms and z, given pull_rate = Gᵀλ."""
     stride = dual.stride
+    dual.spare_run[0] = 1 + dual.first_variable
     for v in range(dual.first_variable, dual.stop_variable):
-        z, centre = advance(dual.z, v * stride), advance(dual.centre, v * stride)
-        anchor = advance(dual.anchor, v * stride)
+        z, centre = advance(dual.z, v * stride), advance(dual.centre, v * dual.pitch[0])
+        anchor, cuts = advance(dual.anchor, v * stride), fill(0.0)
         damped = dual.damping[v] + dual.last_damping[v] > 0
         if damped:
             for t in range(1, dual.steps + 1):
                 anchor[t] = z[min(t + shift, dual.steps)] if keep else centre[t]
+        dual.cut_run[v] = 0
         for t in range(0, stride, WIDTH):
             weight = by_stage(dual, dual.weight[v], dual.last_weight[v], t)
             pull = load(dual.pull_rate, v * stride + t) + dual.price[v] - weight * load(centre, t)
             if damped:
                 pull -= by_stage(dual, dual.damping[v], dual.last_damping[v], t) * load(anchor, t)
             give = by_stage(dual, dual.give[v], dual.last_give[v], t)
-            store(dual.pull, v * stride + t, pull)
-            store(z, t, _minimiser(pull, give, dual.lb[v], dual.ub[v], fill(0.0)))
+            free = where(give > 0.0, 0.0 - give * pull, 0.0)
+            cuts += magnitude(free - _place(dual, v, dual.spare_run[0], t, free, give))
+        _claim(dual, v, cuts)
         z[0] = dual.past[v]
 
 
@@ -106,17 +142,18 @@ def move_anchors(dual: "StagedDual") -> None:
     stride, farthest = dual.stride, 0.0
     for v in range(dual.first_variable, dual.stop_variable):
         if dual.damping[v] + dual.last_damping[v] > 0:
-            moved = fill(0.0)
+            cut, run = _cut(dual, v), _run(dual, v)
+            moved, cuts = fill(0.0), fill(0.0)
             for t in range(0, stride, WIDTH):
                 at, old = v * stride + t, load(dual.z, v * stride + t)
                 damping = by_stage(dual, dual.damping[v], dual.last_damping[v], t)
                 change = old - load(dual.anchor, at)
-                pull = load(dual.pull, at) - damping * change
                 give = by_stage(dual, dual.give[v], dual.last_give[v], t)
+                free = old + load(cut, t) + give * damping * change
+                cuts += magnitude(free - _place(dual, v, run, t, free, give))
                 store(dual.anchor, at, old)
-                store(dual.pull, at, pull)
-                store(dual.z, at, _minimiser(pull, give, dual.lb[v], dual.ub[v], old))
                 moved += damping * change * change
+            _claim(dual, v, cuts)
             farthest = max(farthest, total(moved))
     dual.tally[SUMS] = farthest
 
@@ -143,7 +180,7 @@ def survey(dual: "StagedDual") -> None:
                 faintest = min(faintest, size)
     caution = PINNED_CAUTION if largest(0.0 - room) >= 0 else 1.0
     for row in range(dual.first_inequality, dual.stop_inequality):
-        if dual.busy[row]:
+        if dual.busy[row] == ACTIVE:
             caution = max(caution, dual.row_caution[row])
     tally = dual.tally
     tally[INPUT_SIZE], tally[ANY_SIZE] = inputs, largest(sizes)
@@ -157,7 +194,7 @@ def measure(dual: "StagedDual") -> None:
     for v in range(dual.first_variable, dual.stop_variable):
         for t in range(0, stride, WIDTH):
             z = load(dual.z, v * stride + t)
-            error = z - load(dual.centre, v * stride + t)
+            error = z - load(dual.centre, v * dual.pitch[0] + t)
             cost += 0.5 * by_stage(dual, dual.weight[v], dual.last_weight[v], t) * error * error
             cost += dual.price[v] * within(dual, ALWAYS, t) * z
     dual.tally[0], dual.tally[1], dual.tally[SUMS] = total(cost), total(cost), 0.0
