@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dmpc
 import plants
+from dmpc.solver.staged import metric
 from tests.systems import integrators
 
 
@@ -104,9 +105,9 @@ def test_a_local_change_refactors_its_neighbourhood_and_keeps_the_multipliers(ch
     mpc.update(net)
     fast, fresh = mpc._planner.solver.fast, dmpc.MPC(net, 20)
     assert fast.factorised <= 2 < fresh._planner.solver.fast.factorised
-    factors = fresh._planner.solver.fast._dual.factors
+    factors = fresh._planner.solver.fast._dual.factors[: fast._dual.tiles[-1, metric.FACTOR]]
     in_use = factors < 1e29  # the spare lanes of a tile hold an empty block
-    assert_array_equal(fast._dual.factors[in_use], factors[in_use])
+    assert_array_equal(fast._dual.factors[: len(factors)][in_use], factors[in_use])
     assert_array_equal(fast.multipliers[:198], before[:198])
     assert_allclose(mpc.step(x), fresh.step(x), atol=2e-4)
     assert mpc.plan.iterations < fresh.plan.iterations
@@ -179,12 +180,16 @@ net = plants.platoon(8)
 mpc, x = dmpc.MPC(net, 20), plants.start(net)
 with event.install_recorder("numba:compiler_lock") as compiler:
     methods = {mpc.solve(scale * x).method for scale in (1e-3, 1, 50)}
+    net.remove(net.names[3])
+    mpc.update(net)
+    net.add("new", A=0.5, B=1)
+    mpc.update(net)
 assert methods == {"dg-fast", "newton"}, methods
 assert not compiler.buffer
 """
 
 
-def test_import_is_light_and_a_step_neither_compiles_nor_prints():
+def test_import_is_light_and_steps_and_updates_neither_compile_nor_print():
     done = subprocess.run([sys.executable, "-c", EMBEDDED], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
 

@@ -1,8 +1,6 @@
 """A network and a horizon as a staged problem, and the way from signals to its vectors."""
 
 from functools import cached_property
-from itertools import compress, count, repeat
-from operator import is_
 
 import numpy as np
 from scipy import sparse
@@ -12,49 +10,40 @@ from dmpc.distributed.borders import Borders, owners
 from dmpc.distributed.halo import Halo
 from dmpc.distributed.link import Link
 from dmpc.horizon import tables as t
-from dmpc.horizon.describe import describe
+from dmpc.horizon.description import Description
+from dmpc.horizon.numbering import Numbering
 from dmpc.horizon.targets import Targets
 from dmpc.model.network import Network
 from dmpc.model.signals import Signal, held
-from dmpc.solver.staged.layout import runs
 from dmpc.solver.staged.qp import Aim, StagedQP
 
 
 class Horizon:
     """The problem of one rank's subsystems over `steps` stages.
 
-    Given the `previous` horizon, only the parts that changed are described again. `origin` then
-    gives each row's counterpart there or −1, and `intact` says whether the two are equal.
+    Given the `previous` horizon, only the parts that changed are described again.
     """
 
     def __init__(
         self, net: Network, steps: int, pinned: bool, link: Link, previous: "Horizon | None" = None
     ) -> None:
         self.net, self.steps, self.pinned = net, steps, pinned
-        self.names = [*net._subsystems, *net._joint, *net._neighbors]
-        self.number = dict(zip(self.names, count()))
-        if previous is None:
-            self.tables = describe(net, self.names, self.number, pinned)
-        else:
-            self._take_over(previous)
-        self._own_parts = len(self.names) - len(net._neighbors)
-        sizes = self.tables.sizes
-        # Where each part's share of a signal starts: among the variables, or in its own stack.
-        self._starts = sizes[: t.Y_REF + 1].cumsum(axis=1) - sizes[: t.Y_REF + 1]
-        by_variable = sizes[: t.SLACK + 1].T.ravel()
-        self._starts[: t.SLACK + 1] = (by_variable.cumsum() - by_variable).reshape(-1, 3).T
-        self.inputs, self.states = (
-            runs(self._starts[signal, : len(net)], sizes[signal, : len(net)])
-            for signal in (t.U, t.X)
+        self._description: Description = (
+            previous._description.changed_to(net, pinned)
+            if previous
+            else Description.of(net, pinned)
         )
+        _, self.names, self.number, self.tables, self.kinship = self._description
+        sizes, numbering = self.tables.sizes, Numbering.of(self.tables)
+        self._starts, self.has_moves = numbering.starts, numbering.has_moves
         self.signals = {
             kind: Signal(kind, net._subsystems, sizes[signal, : len(net)])
             for kind, signal in zip("xuyd", (t.X, t.U, t.Y_REF, t.D), strict=True)
         }
-        self.has_moves = bool((self.tables.entries[1] == t.U_BEFORE).any())
         self._halo, self._disturbance_halo = self._halos(link)
-        self.qp = self._staged()
-        self._has_point = link.total(sizes[t.HAS_POINT].any()) > 0
+        self.qp = self._staged(numbering)
+        self.inputs, self.states = ((self.qp.role == role).nonzero()[0] for role in (t.U, t.X))
+        self.has_point = link.total(int(np.count_nonzero(sizes[t.HAS_POINT]))) > 0
 
     def aim(self, targets: Targets) -> Aim:
         """The centres and offsets for these references and disturbances."""
@@ -88,8 +77,8 @@ class Horizon:
     @cached_property
     def resting_input(self) -> Array:
         """The input assumed before the first step: the operating point, within the limits."""
-        point = self._operating_point[0][self.inputs, 0]
-        return np.clip(point, self.qp.lb[self.inputs], self.qp.ub[self.inputs])
+        point = self.signals["u"].operating_point if self.has_point else 0.0
+        return np.minimum(np.maximum(point, self.qp.lb[self.inputs]), self.qp.ub[self.inputs])
 
     def admissible(self, u: Array, u_prev: Array | None) -> Array:
         """u, moved into its rate limits and then into its limits, which take precedence."""
@@ -113,31 +102,6 @@ class Horizon:
         firsts = self._starts[: t.SLACK + 1].T.ravel()
         place = int(np.searchsorted(firsts, variable, side="right")) - 1
         return self.names[place // 3], place % 3, int(variable - firsts[place])
-
-    def _take_over(self, previous: "Horizon") -> None:
-        net, old = self.net, previous.net
-        was = np.fromiter(map(previous.number.get, self.names, repeat(-1)), int, len(self.names))
-        same = _identical(net._subsystems, old._subsystems)
-        same &= _identical(net._incoming, old._incoming)
-        same = np.concatenate(
-            [same, _identical(net._joint, old._joint), _identical(net._neighbors, old._neighbors)]
-        )
-        fresh = describe(net, compress(self.names, (~same).tolist()), self.number, self.pinned)
-        renumber = np.arange(len(previous.names))
-        renumber[was[was >= 0]] = np.flatnonzero(was >= 0)
-        source = np.where(same, was, len(renumber) + (~same).cumsum() - 1)
-        self.tables = previous.tables.spliced(fresh, source, renumber)
-
-        # A changed subsystem keeps the multipliers of its dynamics, which are its first rows.
-        sizes, before = self.tables.sizes, previous.tables.sizes
-        before = np.hstack([before, np.zeros((len(before), 1), int)])  # for the parts that are new
-        counts = sizes[t.ROW_COUNT]
-        alike = (was >= 0) & (was < len(old)) & (sizes[t.X] == before[t.X, was])
-        kept = np.where(same, counts, alike * np.minimum(sizes[t.X], counts))
-        first = before[t.ROW_COUNT].cumsum() - before[t.ROW_COUNT]
-        self.origin = np.full(counts.sum(), -1)
-        self.origin[runs(counts.cumsum() - counts, kept)] = runs(first[was], kept)
-        self.intact = np.repeat(same, counts)
 
     def _halos(self, link: Link) -> tuple[Halo, Halo]:
         if link.size == 1 and not self.net._neighbors:
@@ -172,24 +136,12 @@ class Horizon:
             loads.halo(lambda name: entries(name, t.D, t.D)),
         )
 
-    def _staged(self) -> StagedQP:
-        tables, parts = self.tables, np.arange(len(self.names))
-        counts = tables.variable_counts
-        owned = counts[: self._own_parts].sum()
-        block, blocks = parts.copy(), len(self.net)
-        for part in np.flatnonzero(counts[len(self.net) : self._own_parts]) + len(self.net):
-            joint = self.net._joint[self.names[part]]
-            block[part] = min(self.number[name] for name in (*joint.x, *joint.u))
-            if block[part] >= len(self.net):  # all its members are on other ranks
-                block[part], blocks = blocks, blocks + 1
-        block[self._own_parts :] += blocks - self._own_parts
-        starts = np.zeros((8, len(parts)), np.int64)
-        starts[[t.U, t.X, t.SLACK]] = 2 * self._starts[: t.SLACK + 1]
-        starts[[t.U_BEFORE, t.X_BEFORE]] = starts[[t.U, t.X]] + 1
-        part, signal, index = tables.entries
-        columns = starts.ravel()[signal * len(parts) + part] + 2 * index
-        is_variable = (signal <= t.SLACK) | (signal >= t.U_BEFORE)
+    def _staged(self, numbering: Numbering) -> StagedQP:
+        tables, owned = self.tables, len(numbering.role)
+        if self.net._neighbors:
+            owned = self._starts[t.U, -len(self.net._neighbors)]
         weight, last_weight, price, lb, ub = tables.variables[:, :owned]
+        lower, upper, compliance = tables.limits
         return StagedQP(
             steps=self.steps,
             weight=weight,
@@ -197,38 +149,48 @@ class Horizon:
             price=price,
             lb=lb,
             ub=ub,
-            role=np.repeat(np.tile(np.arange(3), len(parts)), tables.sizes[:3].T.ravel())[:owned],
-            variable_block=np.repeat(block, counts),
-            G=self._matrix(is_variable, columns, 2 * counts.sum()),
-            lower=tables.limits[0],
-            upper=tables.limits[1],
-            compliance=tables.limits[2],
+            role=numbering.role[:owned],
+            variable_block=self._blocks(numbering.variable_part),
+            row_start=numbering.row_start,
+            column=numbering.column,
+            value=numbering.value,
+            lower=lower,
+            upper=upper,
+            compliance=compliance,
             window=tables.rows[1],
-            row_block=np.repeat(parts, tables.sizes[t.ROW_COUNT]),
-            structural=(tables.rows[0] == t.DYNAMICS) | (tables.limits[2] > 0),
+            row_block=numbering.row_part,
+            structural=(tables.rows[0] == t.DYNAMICS) | (compliance > 0),
             halo=self._halo,
-            names=self.net.names,
+            names=self.names[: len(self.net)],
         )
 
-    def _matrix(self, chosen: np.ndarray, columns: Index, width: int) -> sparse.csr_array:
-        """The chosen entries as a matrix with a line for every row."""
-        edges = np.concatenate([[0], self.tables.rows[3].cumsum()])
-        values = self.tables.values.copy()  # SciPy sorts a matrix's entries in place
-        if not chosen.all():
-            edges = np.concatenate([[0], chosen.cumsum()])[edges]
-            values, columns = values[chosen], columns[chosen]
-        return sparse.csr_array((values, columns, edges), (len(edges) - 1, width))
+    def _blocks(self, variable_part: Index) -> Index:
+        """Each variable's block. A constraint's slacks join its earliest member."""
+        net, blocks = self.net, len(self.net)
+        if len(self.names) == blocks:
+            return variable_part
+        block, own = np.arange(len(self.names)), len(net) + len(net._joint)
+        for part in np.flatnonzero(self.tables.sizes[t.SLACK, len(net) : own]) + len(net):
+            joint = net._joint[self.names[part]]
+            block[part] = min(self.number[name] for name in (*joint.x, *joint.u))
+            if block[part] >= len(net):  # all its members are on other ranks
+                block[part], blocks = blocks, blocks + 1
+        block[own:] += blocks - own
+        return block[variable_part]
 
     @cached_property
     def _feeds(self) -> dict[int, sparse.csr_array]:
         """How disturbances, output references and output biases enter the rows."""
-        part, signal, index = self.tables.entries
-        return {
-            fed: self._matrix(
-                signal == fed, self._starts[stack, part] + index, self.tables.sizes[stack].sum()
+        tables, feeds = self.tables, {}
+        row = np.repeat(np.arange(len(self.qp.lower)), tables.rows[3])
+        for fed, stack in ((t.D, t.D), (t.Y_REF, t.Y_REF), (t.Y_BIAS, t.Y_REF)):
+            chosen = np.flatnonzero(tables.entries[1] == fed)
+            part, _, index = tables.entries[:, chosen]
+            feeds[fed] = sparse.csr_array(
+                (tables.values[chosen], (row[chosen], self._starts[stack, part] + index)),
+                (len(self.qp.lower), tables.sizes[stack].sum()),
             )
-            for fed, stack in ((t.D, t.D), (t.Y_REF, t.Y_REF), (t.Y_BIAS, t.Y_REF))
-        }
+        return feeds
 
     @cached_property
     def _tracking_rows(self) -> tuple[Index, sparse.csr_array | None]:
@@ -240,16 +202,14 @@ class Horizon:
     @cached_property
     def _operating_point(self) -> tuple[Array, Array]:
         """The variables at the operating point, and the rows' offsets there, as columns."""
-        point, offset = np.zeros((self.qp.G.shape[1] // 2, 1)), np.zeros((len(self.qp.lower), 1))
-        if self._has_point:
+        point, offset = (
+            np.zeros((len(self.qp.variable_block), 1)),
+            np.zeros((len(self.qp.lower), 1)),
+        )
+        if self.has_point:
             point[self.states, 0] = self.signals["x"].operating_point
             point[self.inputs, 0] = self.signals["u"].operating_point
             self._halo.share(point)
             relative = np.isin(self.tables.rows[0], (t.DYNAMICS, t.OUTPUT_COST, t.OUTPUT_LIMIT))
             offset[relative] = (self.qp.G @ np.repeat(point, 2, axis=0))[relative]
         return point, offset
-
-
-def _identical(new: dict, old: dict) -> np.ndarray:
-    """For each entry of `new`, whether `old` holds the very same object."""
-    return np.fromiter(map(is_, new.values(), map(old.get, new)), bool, len(new))

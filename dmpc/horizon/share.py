@@ -13,7 +13,6 @@ from dmpc.horizon.targets import Targets
 from dmpc.model.network import Network
 from dmpc.model.parts import Neighbor
 from dmpc.model.signals import Signal
-from dmpc.solver.staged.layout import runs
 
 
 class Share:
@@ -33,9 +32,9 @@ class Share:
         self._place: dict[str, Index] = {}
         for kind, signal in self.signals.items():
             starts, sizes = signal.starts[:-1], np.diff(signal.starts)
-            self._own[kind] = runs(starts[ranks == link.rank], sizes[ranks == link.rank])
+            self._own[kind] = _runs(starts[ranks == link.rank], sizes[ranks == link.rank])
             order = np.argsort(ranks, kind="stable")
-            self._place[kind] = np.argsort(runs(starts[order], sizes[order]))
+            self._place[kind] = np.argsort(_runs(starts[order], sizes[order]))
 
     def own(self, kind: str, whole: Array) -> Array:
         """This rank's entries of a whole signal."""
@@ -48,6 +47,12 @@ class Share:
     def whole(self, kind: str, own: NDArray[Any]) -> NDArray[Any]:
         """A whole vector, from every rank's entries."""
         return np.concatenate(self._link.gather(own))[self._place[kind]]
+
+
+def _runs(starts: Index, lengths: Index) -> Index:
+    """The ranges [start, start + length), joined."""
+    ends = lengths.cumsum()
+    return np.repeat(starts + lengths - ends, lengths) + np.arange(ends[-1] if len(ends) else 0)
 
 
 def _edges(net: Network) -> list[tuple[str, str]]:

@@ -301,6 +301,7 @@ class Network:
     ) -> "Network":
         """Split a python-control system. `states` and `inputs` map names to its indices.
 
+        Signals are stacked in the order of `states`, which may differ from the system's.
         Each of `fields` is an argument of `add`: one value for every subsystem, or a dict by name.
         """
         from dmpc.model.statespace import split

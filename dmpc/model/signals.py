@@ -28,7 +28,9 @@ class Signal:
         sizes: Any = self._sizes
         if sizes is None:
             sizes = [getattr(part, f"n_{self.kind}") for part in self._subsystems.values()]
-        return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+        starts = np.zeros(len(sizes) + 1, np.int64)
+        starts[1:] = sizes
+        return starts.cumsum()
 
     @cached_property
     def size(self) -> int:
@@ -99,15 +101,17 @@ class Signal:
 
     def carry(self, old: "Signal", values: Array, default: Array) -> Array:
         """`values` moved from the layout `old` to this one, with `default` for new entries."""
-        number = dict(zip(old._subsystems, itertools.count()))
-        was = np.fromiter(
-            map(number.get, self._subsystems, itertools.repeat(-1)), int, len(self._subsystems)
-        )
+        moved = np.empty((self.size, *values.shape[1:]))
+        moved.T[...] = default
+        names, before = list(self._subsystems), list(old._subsystems)
+        if names[: len(before)] == before and (self.starts[: len(old.starts)] == old.starts).all():
+            moved[: old.size] = values
+            return moved
+        number = dict(zip(before, itertools.count()))
+        was = np.fromiter(map(number.get, names, itertools.repeat(-1)), int, len(names))
         sizes = np.diff(self.starts)
         stays = np.repeat((was >= 0) & (np.append(np.diff(old.starts), 0)[was] == sizes), sizes)
         source = np.arange(self.size) + np.repeat(old.starts[was] - self.starts[:-1], sizes)
-        moved = np.empty((self.size, *values.shape[1:]))
-        moved.T[...] = default
         moved[stays] = values[source[stays]]
         return moved
 

@@ -147,7 +147,7 @@ class MPC:
 
         Raises `SolveError` if there is no solved plan to follow.
         """
-        started, planner = perf_counter(), self._planner
+        started, planner = perf_counter(), self._usable()
         state, previous, targets, estimate = self._read("step", x, x_ref, u_ref, y_ref, d, u_prev)
         self._plan = plan = planner.plan(state, previous, targets, started)
         planner.solver.advance()
@@ -178,7 +178,7 @@ class MPC:
         """The plan that `step` would follow, without applying it. Failure is a status here."""
         started = perf_counter()
         state, previous, targets, _ = self._read("solve", x, x_ref, u_ref, y_ref, d, u_prev)
-        self._plan = self._planner.plan(state, previous, targets, started)
+        self._plan = self._usable().plan(state, previous, targets, started)
         return self._plan
 
     def problem(
@@ -209,21 +209,22 @@ class MPC:
 
         Subsystems may join and leave; vectors follow the new network's order from now on.
         """
-        planner, estimator = self._build(net, self._planner)
-        old, new = self._planner.signals, planner.signals
-        ahead = None
+        before, u_prev, held, d_prev = self._usable(), self._u_prev, self._held, self._d_prev
+        planner, estimator = self._build(net, before)
+        estimate = None
         if self._estimator and self._estimate is not None:  # the old network took the last step
-            ahead = self._estimator.predict(self._estimate, self._u_prev, self._d_prev)
-        resting = planner.resting_input()
-        if self._u_prev is not None:
-            self._u_prev = new["u"].carry(old["u"], self._u_prev, resting)
-        if self._held is not None:
-            self._held = new["u"].carry(old["u"], self._held, resting)
-        if self._d_prev is not None:
-            self._d_prev = new["d"].carry(old["d"], self._d_prev, new["d"].operating_point)
+            estimate = self._estimator.predict(self._estimate, u_prev, d_prev)
+        old, new, resting = before.signals, planner.signals, planner.resting_input()
+        if u_prev is not None:
+            u_prev = new["u"].carry(old["u"], u_prev, resting)
+        if held is not None:
+            held = new["u"].carry(old["u"], held, resting)
+        if d_prev is not None:
+            d_prev = new["d"].carry(old["d"], d_prev, new["d"].operating_point)
         if estimator and self._estimator:
-            self._estimate = estimator.adopt(self._estimator, ahead, self._u_prev, self._d_prev)
-        self._planner, self._estimator = planner, estimator
+            estimate = estimator.adopt(self._estimator, estimate, u_prev, d_prev)
+        self._planner, self._estimator, self._estimate = planner, estimator, estimate
+        self._u_prev, self._held, self._d_prev = u_prev, held, d_prev
 
     def to_iosystem(
         self, *, name: str | None = None, references: Sequence[str] = (), deviations: bool = False
@@ -245,7 +246,8 @@ class MPC:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_planner": (self._net, self._planner.solver.memory())}
+        memory = self._usable().solver.memory()
+        return self.__dict__ | {"_planner": (self._net, memory)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -262,14 +264,20 @@ class MPC:
         with link.together("update" if previous else "MPC"):
             _check_network(net, options.local)
         options.check_agreement(net, link)
-        planner = Planner(net.copy(), options, link, previous)
-        if options.observer is None and not options.offset_free:
-            return planner, None
-        if options.local:
-            return planner, Estimator(planner.net, options.observer, options.offset_free, link)
-        with link.together():
-            estimator = Estimator(planner.net, options.observer, options.offset_free, Link())
-        return planner, estimator
+        net, estimator = net.copy(), None
+        if options.observer is not None or options.offset_free:
+            if options.local:
+                estimator = Estimator(net, options.observer, options.offset_free, link)
+            else:
+                with link.together():
+                    estimator = Estimator(net, options.observer, options.offset_free, Link())
+        return Planner(net, options, link, previous), estimator  # last, as it may spend `previous`
+
+    def _usable(self) -> Planner:
+        """The planner, built again if an interrupted update has taken its memory."""
+        if self._planner.solver.fast.spent:
+            self._planner = Planner(self._net, self._options, self._link)
+        return self._planner
 
     def _read(self, call: str, *given: Any) -> tuple[Array, Array | None, Targets, Array | None]:
         """The state, the previous input, the targets and the estimator's memory for a solve."""

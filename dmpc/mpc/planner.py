@@ -43,12 +43,15 @@ class Planner:
             previous._horizon if previous else None,
         )
         self.signals = (self._share or horizon).signals
-        self.solver = StagedSolver(horizon.qp, options.settings, options.thread_count)
-        if previous is None:
-            self.solver.factorise()
-        else:
-            self.solver.take_over(previous.solver, horizon.origin, horizon.intact)
-        self.solver.aim(horizon.aim(AT_REST))
+        self.solver: StagedSolver = StagedSolver(
+            horizon.qp,
+            options.settings,
+            options.thread_count,
+            previous.solver if previous else None,
+            horizon.kinship,
+        )
+        if horizon.has_point:
+            self.solver.aim(horizon.aim(AT_REST))
         self.solver.get_ready()
         self._targets = AT_REST
         self._rows = horizon.inputs, horizon.states

@@ -1,5 +1,6 @@
 """Numba's disk cache, also for an installation that cannot be written to."""
 
+import logging
 import os
 import stat
 import tempfile
@@ -10,6 +11,27 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
+
+
+class _Announcer(event.Listener):
+    """Logs the first of this library's functions that is not found in the cache."""
+
+    done = False
+
+    def on_start(self, compiling: Any) -> None:
+        module = str(getattr(compiling.data["dispatcher"].py_func, "__module__", ""))
+        if not self.done and module.startswith("dmpc."):
+            self.done = True
+            logging.getLogger("dmpc").info(
+                "Compiling the solver's kernels for this machine. This happens once."
+            )
+
+    def on_end(self, compiled: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def cached(compiler: Callable[..., Any], *signature: Any, **options: Any) -> Callable[..., Any]:
@@ -27,6 +49,11 @@ def cached(compiler: Callable[..., Any], *signature: Any, **options: Any) -> Cal
                 numba.config.CACHE_DIR = before
 
     return with_cache
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """A function of arrays and numbers, compiled at its first call."""
+    return cached(numba.njit, no_cfunc_wrapper=True, error_model="numpy")(function)
 
 
 @cache

@@ -8,9 +8,8 @@ through addresses too, so each is compiled once, whether Python or compiled code
 
 import ctypes
 import hashlib
-import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, wraps
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar, get_type_hints
@@ -35,14 +34,14 @@ from dmpc.solver.compiling import cached
 Floats = Annotated[Any, "float64"]
 Singles = Annotated[Any, "float32"]
 Ints = Annotated[Any, "int64"]
+Truths = Annotated[Any, "uint8"]
 Offsets = Annotated[Any, "int32"]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
-_COMPILED = "../ascent bundle dual lone metric products qp rows simd team variables".split()  # noqa: SIM905
+_COMPILED = "../ascent bundle derive dual lone metric products qp rows simd team variables".split()  # noqa: SIM905
 _LINE = 64  # bytes in a cache line
 
-_log = logging.getLogger("dmpc")
 _loading = threading.Lock()
 
 
@@ -50,7 +49,7 @@ def aligned(size: int, dtype: Any = np.float64) -> Any:
     """Zeros that start on a cache line, with a spare line on either side for shifted reads."""
     spare = _LINE // np.dtype(dtype).itemsize
     memory = np.zeros(size + 3 * spare, dtype)
-    start = spare + -memory.__array_interface__["data"][0] % _LINE // memory.itemsize
+    start = spare + -_address(memory) % _LINE // memory.itemsize
     return memory[start : start + size]
 
 
@@ -59,6 +58,8 @@ class _BundleType(types.Type):
 
     def __init__(self, fields: dict[str, str]) -> None:
         self.fields = fields
+        self.places = {name: k for k, name in enumerate(fields)}
+        self.elements = {k: None if kind == "int" else np.dtype(kind) for k, kind in fields.items()}
         here = Path(__file__).parent
         sources = [here / f"{name}.py" for name in _COMPILED]
         digest = hashlib.sha256(b"".join(p.read_bytes() for p in sources if p.exists()))
@@ -85,7 +86,7 @@ class _Fields(AttributeTemplate):
 
 @lower_getattr_generic(_BundleType)
 def _read_field(context: Any, builder: Any, bundle: _BundleType, table: Any, name: str) -> Any:
-    word = builder.load(builder.gep(table, [ir.IntType(64)(list(bundle.fields).index(name))]))
+    word = builder.load(builder.gep(table, [ir.IntType(64)(bundle.places[name])]))
     word.set_metadata("invariant.load", builder.module.add_metadata([]))
     if bundle.fields[name] == "int":
         return word
@@ -105,7 +106,7 @@ def follower(_: Any, bundle: Any, k: Any) -> Any:
 
 
 class Bundle:
-    """Arrays and integers, declared by annotation in a subclass. None may be replaced later."""
+    """Arrays and integers, declared by annotation in a subclass. Only `assign` may set them."""
 
     _type: ClassVar[_BundleType]
     _kernels: Ints
@@ -122,25 +123,45 @@ class Bundle:
         cls._type = _BundleType(fields)
 
     def __init__(self, **values: Any) -> None:
-        words = []
-        values["_kernels"] = _addresses(self._type)
-        for name, element in self._type.fields.items():
-            value = values[name]
-            if element != "int":
-                value = values[name] = np.ascontiguousarray(value, element)
-                value = value.__array_interface__["data"][0]
-            words.append(value)
-        self.__dict__.update(values)
-        self._table = np.array(words, np.int64)
-        self.address = self._table.__array_interface__["data"][0]
+        self._table = (ctypes.c_int64 * len(self._type.fields))()
+        self.address = ctypes.addressof(self._table)
+        assign([self], _kernels=_addresses(self._type), **values)
+
+    @classmethod
+    def element(cls, name: str) -> Any:
+        """The type of an array's entries."""
+        return cls._type.elements[name]
 
     def __reduce__(self) -> Any:
         raise TypeError("a bundle holds addresses, so it cannot be copied")
 
 
+def assign(bundles: Sequence[Bundle], **values: Any) -> None:
+    """Set fields of bundles of one type, none of which may be in a kernel."""
+    kind = bundles[0]._type
+    for name, value in values.items():
+        if (element := kind.elements[name]) is not None:
+            values[name] = array = np.ascontiguousarray(value, element)
+            value = _address(array)
+        for bundle in bundles:
+            bundle._table[kind.places[name]] = value
+    for bundle in bundles:
+        bundle.__dict__.update(values)
+
+
+def _address(array: Any) -> int:
+    """Three times quicker than `array.ctypes.data`."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0
+
+
 def inline(function: Function) -> Function:
     """A helper of kernels, merged into its callers so that constant arguments unroll its loops."""
     return register_jitable(forceinline=True, **_OPTIONS)(function)
+
+
+def merged(function: Function) -> Function:
+    """A large helper with one caller. Numba merges it itself, so that it is optimised only once."""
+    return numba.njit(inline="always")(function)
 
 
 def operation(function: Function) -> Function:
@@ -154,8 +175,8 @@ def operation(function: Function) -> Function:
 class Kernel:
     """A bundle's method that always runs compiled, without the GIL, and is cached on disk.
 
-    The function takes the bundle and up to three more arguments, each annotated as `int`,
-    `float`, `Ints` (an address) or another bundle (its `address`). It returns `int` or nothing.
+    The function takes the bundle and up to two more arguments, each annotated as `int` or
+    `float`. It returns `int` or nothing.
     """
 
     all: ClassVar[list["Kernel"]] = []
@@ -193,7 +214,7 @@ class Kernel:
         return self._compiled.address
 
     def _signature(self, bundle: _BundleType) -> Any:
-        known = {int: types.int64, float: types.float64, Ints: types.CPointer(types.int64)}
+        known = {int: types.int64, float: types.float64}
         hints = dict(self._function.__annotations__)
         result = known.get(hints.pop("return"), types.void)
         return result(*(known.get(hint, bundle) for hint in hints.values()))
@@ -215,9 +236,5 @@ def _addresses(bundle: _BundleType) -> Any:
     """Every kernel's address. The first bundle loads them all, so that no step has to."""
     with _loading:
         if bundle not in _loaded:
-            first, *others = Kernel.all
-            addresses = [first.load(bundle)]
-            if not first._compiled.cache_hits:
-                _log.info("Compiling the solver's kernels for this machine. This happens once.")
-            _loaded[bundle] = np.array(addresses + [kernel.load(bundle) for kernel in others])
+            _loaded[bundle] = np.array([kernel.load(bundle) for kernel in Kernel.all])
         return _loaded[bundle]

@@ -7,7 +7,17 @@ import numpy as np
 from dmpc.distributed.halo import Halo
 from dmpc.solver.ascent import RUNNING, ascend, restart
 from dmpc.solver.staged import metric, rows, variables
-from dmpc.solver.staged.bundle import Bundle, Floats, Ints, Kernel, Offsets, Singles, operation
+from dmpc.solver.staged.bundle import (
+    Bundle,
+    Floats,
+    Ints,
+    Kernel,
+    Offsets,
+    Singles,
+    Truths,
+    operation,
+)
+from dmpc.solver.staged.derive import derive
 from dmpc.solver.staged.team import SUMS, meet
 
 RESUME, COLD, WARM, SHIFTED = range(4)  # how `run` starts
@@ -23,6 +33,7 @@ class StagedDual(Bundle):
     stride: int
     owned: int
     mirrored: int  # own and ghost variables
+    row_count: int
     damped: int  # whether any rank has a proximal term
     windows: Floats  # (3, stride) of 0 and 1
     limits: Floats  # the tolerance, and the caution that hard equality rows call for
@@ -44,20 +55,25 @@ class StagedDual(Bundle):
     past: Floats
     # (variables, stride)
     z: Floats
-    cuts: Floats  # with one run more
+    cuts: Floats  # see `variables`
     pull_rate: Floats
     centre: Floats
     anchor: Floats
 
-    # One entry a row: first the tiles' rows, then the inequalities.
+    # One entry a row.
     lower: Floats
     upper: Floats
     compliance: Floats
     window: Ints
+    structural: Truths
     row_metric: Floats
     row_caution: Floats
+    signature: Floats  # changes with any weight that the row touches
+    place: Ints
+    # One entry a place: first the tiles' rows, then the inequalities.
+    row_at: Ints
     busy: Ints
-    # (rows, stride)
+    # (places, stride)
     lam: Floats
     s: Floats
     p: Floats
@@ -67,9 +83,9 @@ class StagedDual(Bundle):
 
     # G by rows and by columns. A shift is the slot at which an entry's run starts.
     row_start: Ints
-    row_column: Offsets
+    column: Offsets
+    value: Floats
     row_shift: Offsets
-    row_value: Floats
     column_start: Ints
     column_shift: Offsets
     column_value: Floats
@@ -196,8 +212,7 @@ class StagedDual(Bundle):
 
     # The passes over memory.
 
-    copy_factors = Kernel(metric.copy_factors)
-    copy_multipliers = Kernel(rows.copy_multipliers)
+    derive = Kernel(derive)
     factorise = Kernel(metric.factorise)
     start_rows = Kernel(rows.start)
     start_variables = Kernel(variables.start)
@@ -219,7 +234,7 @@ class RankDual(StagedDual):
     halo: Halo
 
     def join(self, halo: Halo) -> None:
-        self.halo = halo = halo.narrowed(np.diff(self.column_start) > 0)
+        self.halo = halo = halo.narrowed(np.diff(self.column_start[: self.mirrored + 1]) > 0)
         self._z, self._rates = (a.reshape(-1, self.stride) for a in (self.z, self.pull_rate))
         self._border = np.unique(np.concatenate([np.zeros(0, int), *halo.exports.values()]))
         early, last = self.windows.reshape(3, -1)[1:]

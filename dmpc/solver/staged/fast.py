@@ -4,106 +4,88 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 
-from dmpc._types import Array, Index, Mask
+from dmpc._types import Array
 from dmpc.solver import ascent
 from dmpc.solver.auto import race
-from dmpc.solver.staged import arrays, lone, metric, team
 from dmpc.solver.staged import dual as duals
-from dmpc.solver.staged.dual import COLD, RESUME, RankDual, StagedDual
-from dmpc.solver.staged.layout import Layout
-from dmpc.solver.staged.qp import LAST, STATE, Aim, StagedQP
-from dmpc.solver.staged.variables import PINNED_CAUTION
+from dmpc.solver.staged import lone, metric
+from dmpc.solver.staged.bundle import assign
+from dmpc.solver.staged.carry import Earlier, Kinship, carry
+from dmpc.solver.staged.dual import COLD, RESUME
+from dmpc.solver.staged.layout import Layout, stride_of
+from dmpc.solver.staged.qp import LAST, Aim, StagedQP
 from dmpc.solver.staged.weights import Weights
+from dmpc.solver.staged.workspace import Needs, Workspace
 from dmpc.solver.status import Status
 
 _DAMPING = {True: 1e-5, False: 1e-3}  # by whether the metric is exact
-_INPUT_ROW_CAUTION = 10.0
 _SLOTS_A_THREAD = 7_000  # with fewer, waking a thread costs more than it saves
 
 
 class FastSolver:
-    """Holds z and λ between solves. Set `past`, then call `solve`."""
+    """Holds z and λ between solves. Set `past`, then call `solve`.
 
-    def __init__(self, qp: StagedQP, tol: float, threads: int) -> None:
-        link = qp.halo.link
-        self.qp = qp
-        self._exact = exact = link.size == 1 and _is_small(qp)
-        with link.together():
-            arrays.check_size(qp)
-        self._weights = Weights.of(qp, _DAMPING[exact])
-        self._layout = Layout.of(qp, self._weights.folded, exact)
-        fields = arrays.variable_fields(qp, self._weights)
-        squares = sparse.csr_array((qp.G.data**2, qp.G.indices, qp.G.indptr), qp.G.shape)
-        early, last = (squares @ np.repeat(fields[key], 2) for key in ("give", "last_give"))
-        self._diagonal = np.where(qp.window == LAST, last, early) + qp.compliance
-        self._signature = early + math.pi * last  # changes with any weight that a row touches
-        on_states = squares @ np.repeat(fields["role"] == STATE, 2) > 0
-        caution = np.where(on_states, PINNED_CAUTION, _INPUT_ROW_CAUTION) * ~qp.structural
+    It starts from the multipliers and factors of a `previous` solver, as far as `kinship` allows.
+    With `recycle` it also takes that solver's workspace if it fits, which leaves that one `spent`.
+    """
+
+    _space: Workspace
+
+    def __init__(
+        self,
+        qp: StagedQP,
+        tol: float,
+        threads: int,
+        previous: "FastSolver | None",
+        kinship: Kinship,
+        recycle: bool,
+    ) -> None:
+        link, stride = qp.halo.link, stride_of(qp.steps)
+        self.qp, self.spent = qp, False
+        exact = link.size == 1 and _is_small(qp)
+        self._weights = weights = Weights.of(qp, _DAMPING[exact])
+        layout = Layout.of(qp, weights.folded, exact)
+        needs = Needs.of(qp, layout)
+        shares = needs.variables * stride // _SLOTS_A_THREAD
+        threads = max(1, min(threads, shares)) if link.size == 1 and not exact else 1
+        if previous and recycle and previous._space.suits(needs, threads):
+            self._space, previous.spent = previous._space, True
+        else:
+            self._space = Workspace(qp, needs, threads)
+        self._run = self._space.run
+        self._dual = dual = self._space.duals[0]
+
+        earlier = Earlier.of(previous._space.duals[0]) if previous else None
         # A residual costs little in a damped variable, and so looks smaller than it is.
-        least = _DAMPING[exact] ** -0.5 if fields["damped"] else 1.0
-        fields["limits"] = np.array([tol, caution[qp.lower == qp.upper].max(initial=least)])
-        fields |= arrays.row_fields(
-            qp, self._layout, np.maximum(self._diagonal, 1e-100), caution, exact
-        )
-        slots = len(fields["z"])
-        threads = (
-            max(1, min(threads, slots // _SLOTS_A_THREAD)) if link.size == 1 and not exact else 1
-        )
-        kind = StagedDual if link.size == 1 else RankDual
-        self._duals = [
-            kind(**fields, **own) for own in arrays.shares(fields, self._layout, threads)
-        ]
-        self._dual = dual = self._duals[0]
-        self._run = dual.run_compiled if threads == 1 else team.Team(self._duals).run
-        if isinstance(dual, RankDual):
-            dual.join(qp.halo)
-            self._run = np.errstate(over="ignore", invalid="ignore")(dual.run)
+        dual.limits[:] = tol, _DAMPING[exact] ** -0.5 if weights.damped else 1.0
+        self._space.load(qp, layout, weights)
+        self._factorise(carry(dual, earlier or Earlier.of(dual), kinship), exact)
+        self.past: Array = dual.past[: qp.owned]
+        self.z: Array = dual.z.reshape(-1, stride)[: qp.owned, : qp.steps + 1]
+        if previous:
+            self.past[:], dual.memory[:] = 0.0, previous._space.duals[0].memory
+            if weights.damped:
+                self.z[:] = 0.0  # the first proximal centre
         self._start = COLD
         self._rest = 0.0  # the cost that folded rows leave over
-        self.past: Array = dual.past
-        self.z: Array = dual.z.reshape(-1, dual.stride)[: qp.owned, : qp.steps + 1]
         overhead = 1e-6 if link.size == 1 else 2e-4
-        work = 12 * slots + 2 * qp.G.nnz * dual.stride + 2 * len(dual.factors)
+        work = (12 * needs.variables + 2 * needs.entries) * stride + 2 * needs.factors
         self.seconds = overhead + 1e-10 * link.largest(work)  # of an iteration, roughly
 
     @property
     def threads(self) -> int:
-        return len(self._duals)
+        return len(self._space.duals)
 
-    def factorise(self, tiles: Index | None = None) -> None:
-        """Factorise these tiles of the metric, or all."""
-        chosen = range(len(self._layout.tiles) - 1) if tiles is None else tiles.tolist()
-        for tile in chosen:
-            self._dual.factorise(tile)
-        self.factorised = len(chosen)
-        if self._dual.lone:
-            m, ends = self._layout.tiles[0, [metric.ROWS, metric.ENDS]].tolist()
-            self._dual.lone_factors[:] = lone.rearranged(self._dual.factors, m, ends, self.qp.steps)
-
-    def take_over(self, previous: "FastSolver", origin: Index, intact: Mask) -> None:
-        """Copy λ from the rows' origins in `previous`, and the factors of unchanged blocks."""
-        layout, old = self._layout, previous._layout
-        old_slot = np.full(len(previous.qp.lower) + 1, -1)
-        old_slot[old.rows] = old.slots
-        source = old_slot[origin[layout.rows]]
-        known = source >= 0
-        slots = np.array([layout.slots[known], source[known]])
-        self._dual.copy_multipliers(previous._dual.address, slots.ctypes.data, slots.shape[1])
-        if self._exact or previous._exact:
-            return self.factorise()
-        same = known & intact[layout.rows]
-        kept = layout.rows[same]
-        same[same] = self._signature[kept] == previous._signature[origin[kept]]
-        changed = np.searchsorted(layout.tiles[:, metric.FIRST_ROW], layout.slots[~same], "right")
-        stale = np.unique(changed[changed < len(layout.tiles)]) - 1
-        blocks = layout.leaders[same[layout.leaders]]
-        target, packs = layout.factor_of(layout.slots[blocks])
-        found, _ = old.factor_of(source[blocks])
-        table = np.array([target, found, packs])
-        self._dual.copy_factors(previous._dual.address, table.ctypes.data, len(blocks))
-        return self.factorise(stale)
+    def _factorise(self, tiles: list[int], exact: bool) -> None:
+        dual, self.factorised = self._dual, len(tiles)
+        for tile in tiles:
+            dual.factorise(tile)
+        alone = exact and dual.tiles[:, metric.LANES].sum() == 1
+        if alone:
+            m, ends = dual.tiles[0, [metric.ROWS, metric.ENDS]].tolist()
+            assign([dual], lone_factors=lone.rearranged(dual.factors, m, ends, self.qp.steps))
+        assign([dual], lone=int(alone))
 
     def aim(self, aim: Aim) -> None:
         """Take new references and disturbances."""
@@ -111,23 +93,23 @@ class FastSolver:
         self._rest = self.qp.halo.link.total(rest)
         dual = self._dual
         # Zeros that were never written take no memory and no bandwidth.
-        if dual.pitch[0] or centre.any():
+        if dual.pitch[0] or np.count_nonzero(centre):
             dual.pitch[0] = dual.stride
             self._stages(dual.centre)[: self.qp.owned] = centre
-        if dual.pitch[1] or aim.offset.any():
+        if dual.pitch[1] or np.count_nonzero(aim.offset):
             dual.pitch[1] = dual.stride
-            self._stages(dual.offset)[self._layout.slots] = aim.offset[self._layout.rows]
+            self._stages(dual.offset)[: len(dual.row_at)] = aim.offset[dual.row_at]
 
     @property
     def multipliers(self) -> Array:
         """λ by row and stage, in the problem's order."""
-        values = np.zeros((len(self.qp.lower), self.qp.steps))
-        values[self._layout.rows] = self._stages(self._dual.lam)[self._layout.slots]
-        return values
+        place = self._dual.place[:-1]
+        return np.where(place[:, None] >= 0, self._stages(self._dual.lam)[place], 0.0)
 
     @multipliers.setter
     def multipliers(self, values: Array) -> None:
-        self._stages(self._dual.lam)[self._layout.slots] = values[self._layout.rows]
+        place = self._dual.place[:-1]
+        self._stages(self._dual.lam)[place[place >= 0]] = values[place >= 0]
 
     def solve(
         self,
@@ -160,7 +142,7 @@ class FastSolver:
     def adopt(self, z: Array, multipliers: Array) -> None:
         """Take another method's answer, to be measured and to start the next solve from."""
         # An interior point leaves traces on inactive rows, which would keep them busy.
-        sizes = np.abs(multipliers) * np.sqrt(self._diagonal)[:, None]
+        sizes = np.abs(multipliers) * np.sqrt(self._dual.row_metric[: len(multipliers), None])
         faint = sizes < 1e-8 * sizes.max(initial=0.0)
         side = np.where(multipliers > 0, self.qp.upper[:, None], self.qp.lower[:, None])
         idle = (faint & (self.qp.lower < self.qp.upper)[:, None]) | np.isinf(side)
@@ -205,5 +187,5 @@ def _is_small(qp: StagedQP) -> bool:
     rows = np.count_nonzero(tight & (qp.window != LAST))
     if rows > 48:
         return False
-    awkward = qp.G.nnz > rows**2 / 3 or not qp.weight.all() or not qp.structural[tight].all()
+    awkward = len(qp.value) > rows**2 / 3 or not qp.weight.all() or not qp.structural[tight].all()
     return bool(rows <= 16 or awkward)

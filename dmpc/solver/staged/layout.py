@@ -1,15 +1,19 @@
 """Where each row of a staged problem lies in the kernels' memory."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from dmpc._types import Index
-from dmpc.solver.staged import metric
-from dmpc.solver.staged.qp import EARLY, LAST, StagedQP
+from dmpc.solver.compiling import compiled
+from dmpc.solver.staged.metric import ENDS, FACTOR, FIRST_ROW, LANES, ROWS, TILE_COLUMNS, stage_size
+from dmpc.solver.staged.qp import ALWAYS, EARLY, LAST, StagedQP
 from dmpc.solver.staged.simd import WIDTH
 
 LARGEST_BLOCK = 96  # rows a stage; the factors grow with its square
+
+_INEQUALITY, _FOLDED = LAST + 1, LAST + 2  # the kinds of row beside an equality's three windows
 
 
 def stride_of(steps: int) -> int:
@@ -17,81 +21,96 @@ def stride_of(steps: int) -> int:
     return (steps // WIDTH + 1) * WIDTH
 
 
-def runs(starts: Index, lengths: Index) -> Index:
-    """The ranges [start, start + length), joined."""
-    ends = lengths.cumsum()
-    return np.repeat(starts + lengths - ends, lengths) + np.arange(ends[-1] if len(ends) else 0)
+class Layout(NamedTuple):
+    """Equality rows by tile, lane and window, with every tile padded to full; then inequalities.
 
+    A row's place is the number of its run in the arrays that have one for each row.
+    """
 
-@dataclass(frozen=True)
-class Layout:
-    """Equality rows by tile, lane and window, with every tile padded to full; then inequalities."""
-
-    rows: Index  # the problem's rows that have a slot, in the order of their slots
-    slots: Index
-    tiles: Index  # (tiles + 1, metric.TILE_COLUMNS); the last line holds the totals
-    leaders: Index  # the places in `rows` at which a block starts
-    size: int
+    place: Index  # of each row, or −1 if it is folded into a weight; then one more −1
+    row_at: Index  # at each place, or −1 for padding
+    tiles: Index  # (tiles + 1, TILE_COLUMNS); the last line holds the totals
 
     @classmethod
     def of(cls, qp: StagedQP, folded: Index, one_block: bool) -> "Layout":
-        tight = qp.lower == qp.upper
-        inequalities = np.flatnonzero(~tight)
-        tight[folded] = False
-        rows = np.flatnonzero(tight)
-        first = _block_starts(qp.row_block[rows] * (not one_block))
-        sizes = np.diff(first, append=len(rows))
-        block, window = np.repeat(np.arange(len(first)), sizes), qp.window[rows]
-        if window.any():
-            rows = rows[np.lexsort((window, block))]
-        early = np.bincount(block[window == EARLY], minlength=len(first))
-        ends = np.bincount(block[window == LAST], minlength=len(first))
-
-        shape = (sizes * (LARGEST_BLOCK + 1) + early) * (LARGEST_BLOCK + 1) + ends
-        order = np.argsort(shape, kind="stable")
-        lane = _place_in_run(shape[order]) % WIDTH
-        heads = np.flatnonzero(lane == 0)
-        size, end = sizes[order[heads]], ends[order[heads]]
-        m = size - end
-        tiles = np.zeros((len(heads) + 1, metric.TILE_COLUMNS), np.int64)
-        tiles[:-1, metric.LANES] = np.diff(heads, append=len(order))
-        tiles[:-1, metric.ROWS], tiles[:-1, metric.ENDS] = m, end
-        tiles[1:, metric.FIRST_ROW] = WIDTH * size.cumsum()
-        packs = qp.steps * metric.stage_size(m, m) + metric.stage_size(m, end)
-        tiles[1:, metric.FACTOR] = WIDTH * packs.cumsum()
-
-        block_slot = tiles[(lane == 0).cumsum() - 1, metric.FIRST_ROW] + lane * sizes[order]
-        padded = int(tiles[-1, metric.FIRST_ROW])
-        return cls(
-            rows=np.concatenate([rows[runs(first[order], sizes[order])], inequalities]),
-            slots=np.concatenate(
-                [runs(block_slot, sizes[order]), padded + np.arange(len(inequalities))]
-            ),
-            tiles=tiles,
-            leaders=sizes[order].cumsum() - sizes[order],
-            size=padded + len(inequalities),
-        )
-
-    @property
-    def equalities(self) -> int:
-        """The slots before the first inequality."""
-        return int(self.tiles[-1, metric.FIRST_ROW])
-
-    def factor_of(self, slots: Index) -> tuple[Index, Index]:
-        """For the blocks that start at these slots: their factors' first entry, and their packs."""
-        index = np.searchsorted(self.tiles[:, metric.FIRST_ROW], slots, "right") - 1
-        tile = self.tiles[index].T
-        lane = (slots - tile[metric.FIRST_ROW]) // (tile[metric.ROWS] + tile[metric.ENDS])
-        return tile[metric.FACTOR] + lane, np.diff(self.tiles[:, metric.FACTOR])[index] // WIDTH
+        kind = np.where(qp.lower == qp.upper, qp.window, _INEQUALITY)
+        kind[folded] = _FOLDED
+        label = 0 * qp.row_block if one_block else qp.row_block
+        return cls(*_arrange(kind, label, min(qp.steps, 2**31)))  # a longer horizon is refused
 
 
-def _place_in_run(labels: Index) -> Index:
-    """0, 1, 2, … along each run of equal labels."""
-    position = np.arange(len(labels))
-    new = np.ones(len(labels), bool)
-    new[1:] = labels[1:] != labels[:-1]
-    return position - np.maximum.accumulate(position * new)
+@compiled
+def _arrange(kind: Index, label: Index, steps: int) -> tuple[Index, Index, Index]:
+    """The fields of a `Layout`."""
+    block, counts = _blocks(kind, label)
+    tiles, lanes = _tiles(counts, steps)
+    for k in range(len(counts)):  # from here on, `counts` holds the next place for each window
+        tile = tiles[lanes[k] // WIDTH]
+        at = tile[FIRST_ROW] + lanes[k] % WIDTH * (tile[ROWS] + tile[ENDS])
+        for window in range(3):
+            counts[k, window], at = at, at + counts[k, window]
+    end = tiles[-1, FIRST_ROW]
+    place, row_at = _filled(len(kind) + 1, -1), _filled(end + len(kind), -1)
+    for row in range(len(kind)):
+        if kind[row] == _FOLDED:
+            continue
+        if kind[row] == _INEQUALITY:
+            place[row], end = end, end + 1
+        else:
+            place[row] = counts[block[row], kind[row]]
+            counts[block[row], kind[row]] += 1
+        row_at[place[row]] = row
+    return place, row_at[:end], tiles
 
 
-def _block_starts(labels: Index) -> Index:
-    return np.flatnonzero(_place_in_run(labels) % LARGEST_BLOCK == 0)
+@register_jitable
+def _blocks(kind: Index, label: Index) -> tuple[Index, Index]:
+    """Each equality row's block, and each block's number of rows in the three windows."""
+    block, counts = _filled(len(kind), 0), _filled(3 * len(kind), 0).reshape(-1, 3)
+    found, size, current = 0, 0, -1
+    for row in range(len(kind)):
+        if kind[row] <= LAST:
+            if label[row] != current or size == LARGEST_BLOCK:
+                found, size, current = found + 1, 0, label[row]
+            block[row], size = found - 1, size + 1
+            counts[found - 1, kind[row]] += 1
+    return block, counts[:found]
+
+
+@register_jitable
+def _tiles(counts: Index, steps: int) -> tuple[Index, Index]:
+    """The table of tiles, and each block's lane among all.
+
+    A block joins the latest tile of its shape or opens a new one. So tiles follow the network's
+    order, and a block that is added at the end moves no other.
+    """
+    tiles = _filled((len(counts) + 1) * TILE_COLUMNS, 0).reshape(-1, TILE_COLUMNS)
+    lanes, shapes, latest = (
+        _filled(len(counts), 0),
+        _filled(len(counts), -1),
+        _filled(len(counts), 0),
+    )
+    opened = 0
+    for k in range(len(counts)):
+        m, ends = counts[k, ALWAYS] + counts[k, EARLY], counts[k, LAST]
+        shape, known = (m * 256 + counts[k, EARLY]) * 256 + ends, 0
+        while shapes[known] >= 0 and shapes[known] != shape:
+            known += 1
+        if shapes[known] < 0 or tiles[latest[known], LANES] == WIDTH:
+            tile, after = tiles[opened], tiles[opened + 1]
+            shapes[known], latest[known], opened = shape, opened, opened + 1
+            tile[ROWS], tile[ENDS] = m, ends
+            after[FIRST_ROW] = tile[FIRST_ROW] + WIDTH * (m + ends)
+            after[FACTOR] = tile[FACTOR] + WIDTH * (steps * stage_size(m, m) + stage_size(m, ends))
+        lanes[k] = WIDTH * latest[known] + tiles[latest[known], LANES]
+        tiles[latest[known], LANES] += 1
+    return tiles[: opened + 1], lanes
+
+
+@register_jitable
+def _filled(size: int, value: int) -> Index:
+    """Compiles far sooner than `np.full`."""
+    array = np.empty(size, np.int64)
+    for k in range(size):
+        array[k] = value
+    return array

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dmpc._types import Array
-from dmpc.solver.staged.bundle import inline
+from dmpc.solver.staged.bundle import aligned, inline
 from dmpc.solver.staged.metric import stage_size
 from dmpc.solver.staged.simd import WIDTH, Pack, advance, fill, load, store, total
 
@@ -25,8 +25,9 @@ def side(m: int, ends: int) -> int:
 
 def rearranged(factors: Array, m: int, ends: int, steps: int) -> Array:
     """The matrices, from the first lane of a tile's factors."""
-    matrices = np.zeros((steps + 1, 4, side(m, ends), side(m, ends)))
-    stages, last = np.split(factors[::WIDTH], [steps * stage_size(m, m)])
+    n, end = side(m, ends), steps * stage_size(m, m)
+    matrices = aligned((steps + 1) * 4 * n * n).reshape(-1, 4, n, n)
+    stages, last, _ = np.split(factors[::WIDTH], [end, end + stage_size(m, ends)])
     for target, source, rows in ((matrices[:-1], stages, m), (matrices[-1:], last, ends)):
         lines = np.zeros((len(target), rows, m + rows))
         lines[:, np.tri(rows, m + rows, m, dtype=bool)] = source.reshape(len(target), -1)

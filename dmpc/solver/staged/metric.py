@@ -10,7 +10,7 @@ single precision, which halves the memory traffic; the solve stays symmetric and
 import math
 from typing import TYPE_CHECKING, Any
 
-from dmpc.solver.staged.bundle import Ints, inline
+from dmpc.solver.staged.bundle import inline, merged
 from dmpc.solver.staged.qp import EARLY
 from dmpc.solver.staged.simd import (
     AHEAD,
@@ -41,35 +41,48 @@ def stage_size(m: Any, rows: Any) -> Any:
     return rows * m + rows * (rows + 1) // 2
 
 
-@inline
+@merged
 def solve_tile(factor: Any, r: Any, y: Any, m: int, ends: int, steps: int) -> Pack:
     """r ← W⁻¹ r, in packs indexed [stage · m + row] from stage 1. Returns rᵀW⁻¹r by lane."""
+    for j in range(m):
+        store(y, j * WIDTH, 0.0)
+    last, here = advance(factor, steps * stage_size(m, m) * WIDTH), (steps + 1) * m * WIDTH
+    energy = _unrolled(_sweep_forward, factor, r, y, m, steps)
+    energy += _forward(last, advance(r, here), advance(y, here), m, ends)
+    _backward(last, advance(r, here), advance(y, here), m, ends)
+    _unrolled(_sweep_back, factor, r, y, m, steps)
+    return energy
+
+
+@merged
+def _unrolled(sweep: Any, factor: Any, r: Any, y: Any, m: int, steps: int) -> Any:
+    """The common sizes of block each get a copy of the sweep, in which m is a constant."""
     if m == 2:
-        return _sweeps(factor, r, y, 2, ends, steps)
+        return sweep(factor, r, y, 2, steps)
     if m == 3:
-        return _sweeps(factor, r, y, 3, ends, steps)
+        return sweep(factor, r, y, 3, steps)
     if m == 4:
-        return _sweeps(factor, r, y, 4, ends, steps)
-    return _sweeps(factor, r, y, m, ends, steps)
+        return sweep(factor, r, y, 4, steps)
+    return sweep(factor, r, y, m, steps)
 
 
 @inline
-def _sweeps(factor: Any, r: Any, y: Any, m: int, ends: int, steps: int) -> Pack:
-    size, wide = stage_size(m, m) * WIDTH, m * WIDTH
-    energy = fill(0.0)
-    for j in range(m):
-        store(y, j * WIDTH, 0.0)
+def _sweep_forward(factor: Any, r: Any, y: Any, m: int, steps: int) -> Pack:
+    size, energy = stage_size(m, m) * WIDTH, fill(0.0)
     for t in range(steps):
-        here = (t + 1) * wide
         for k in range(0, size, 2 * WIDTH):
             fetch(factor, t * size + k + 4 * AHEAD)
+        here = (t + 1) * m * WIDTH
         energy += _forward(advance(factor, t * size), advance(r, here), advance(y, here), m, m)
-    last, here = advance(factor, steps * size), (steps + 1) * wide
-    energy += _forward(last, advance(r, here), advance(y, here), m, ends)
-    _backward(last, advance(r, here), advance(y, here), m, ends)
-    for t in range(steps, 0, -1):
-        _backward(advance(factor, (t - 1) * size), advance(r, t * wide), advance(y, t * wide), m, m)
     return energy
+
+
+@inline
+def _sweep_back(factor: Any, s: Any, y: Any, m: int, steps: int) -> None:
+    size = stage_size(m, m) * WIDTH
+    for t in range(steps, 0, -1):
+        here = t * m * WIDTH
+        _backward(advance(factor, (t - 1) * size), advance(s, here), advance(y, here), m, m)
 
 
 @inline
@@ -114,20 +127,12 @@ def factor_space(rows: int) -> int:
     return (_PRODUCTS + 3) * rows * rows * WIDTH
 
 
-def copy_factors(dual: "StagedDual", other: "StagedDual", blocks: Ints, count: int) -> None:
-    """Take over `count` factors. `blocks` holds their starts here and there, then lengths."""
-    for k in range(count):
-        here, there = advance(dual.factors, blocks[k]), advance(other.factors, blocks[count + k])
-        for at in range(0, blocks[2 * count + k] * WIDTH, WIDTH):
-            here[at] = there[at]
-
-
 def factorise(dual: "StagedDual", index: int) -> None:
     """Factorise the eight blocks of a tile."""
     tile = advance(dual.tiles, index * TILE_COLUMNS)
     m, ends, steps = tile[ROWS], tile[ENDS], dual.steps
     n = m + ends
-    square = n * n * WIDTH
+    square, rows_of = n * n * WIDTH, advance(dual.row_at, tile[FIRST_ROW])
     products = dual.scratch
     below = advance(products, _PRODUCTS * square)  # L_t,t−1
     own = advance(below, square)  # L_tt
@@ -135,9 +140,9 @@ def factorise(dual: "StagedDual", index: int) -> None:
     for k in range(0, factor_space(n), WIDTH):
         store(products, k, 0.0)
     for lane in range(tile[LANES]):
-        _multiply_rows(dual, tile[FIRST_ROW] + lane * n, n, advance(products, lane))
+        _multiply_rows(dual, advance(rows_of, lane * n), n, advance(products, lane))
     always = 0
-    while always < m and dual.window[tile[FIRST_ROW] + always] != EARLY:
+    while always < m and dual.window[rows_of[always]] != EARLY:
         always += 1
 
     for t in range(1, steps + 2):
@@ -205,17 +210,17 @@ def _store_stage(
 
 
 @inline
-def _multiply_rows(dual: "StagedDual", first: int, n: int, products: Any) -> None:
-    """Fill one lane of the four products, for the n rows from `first`."""
+def _multiply_rows(dual: "StagedDual", rows: Any, n: int, products: Any) -> None:
+    """Fill one lane of the four products, for the first n of `rows`."""
     square, dense = n * n * WIDTH, dual.dense_row
     for j in range(n):
-        start, stop = dual.row_start[first + j], dual.row_start[first + j + 1]
+        start, stop = dual.row_start[rows[j]], dual.row_start[rows[j] + 1]
         for entry in range(start, stop):
-            dense[dual.row_column[entry]] = dual.row_value[entry]
+            dense[dual.column[entry]] = dual.value[entry]
         for k in range(n):
             at = (j * n + k) * WIDTH
-            for entry in range(dual.row_start[first + k], dual.row_start[first + k + 1]):
-                column, value = dual.row_column[entry], dual.row_value[entry]
+            for entry in range(dual.row_start[rows[k]], dual.row_start[rows[k] + 1]):
+                column, value = dual.column[entry], dual.value[entry]
                 give = value * dual.give[column >> 1]
                 if column & 1:
                     products[_BEFORE * square + at] += dense[column] * give
@@ -225,7 +230,7 @@ def _multiply_rows(dual: "StagedDual", first: int, n: int, products: Any) -> Non
                     products[_END * square + at] += (
                         dense[column] * value * dual.last_give[column >> 1]
                     )
-        products[_NOW * square + (j * n + j) * WIDTH] += dual.compliance[first + j]
-        products[_END * square + (j * n + j) * WIDTH] += dual.compliance[first + j]
+        products[_NOW * square + (j * n + j) * WIDTH] += dual.compliance[rows[j]]
+        products[_END * square + (j * n + j) * WIDTH] += dual.compliance[rows[j]]
         for entry in range(start, stop):
-            dense[dual.row_column[entry]] = 0.0
+            dense[dual.column[entry]] = 0.0

@@ -42,7 +42,7 @@ def _product(out: Any, source: Any, start: Any, shift: Any, value: Any, stride: 
 def row_times_z(dual: "StagedDual", row: int, out: Any) -> None:
     """out = (G z)[row]."""
     start = advance(dual.row_start, row)
-    _product(out, dual.z, start, dual.row_shift, dual.row_value, dual.stride)
+    _product(out, dual.z, start, dual.row_shift, dual.value, dual.stride)
 
 
 @inline

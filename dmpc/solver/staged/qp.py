@@ -2,8 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from dmpc._types import Array, Index, Mask
@@ -35,7 +38,9 @@ class StagedQP:
     ub: Array
     role: Index  # the accuracy of z[INPUT, 1] is what a solve promises
     variable_block: Index
-    G: sparse.csr_array
+    row_start: Index  # G in compressed rows, with `column` and `value`
+    column: NDArray[np.int32]
+    value: Array
     lower: Array
     upper: Array
     compliance: Array
@@ -48,6 +53,12 @@ class StagedQP:
     @property
     def owned(self) -> int:
         return len(self.weight)
+
+    @cached_property
+    def G(self) -> sparse.csr_array:
+        shape = len(self.lower), 2 * len(self.variable_block)
+        # A copy, because SciPy sorts a matrix's entries in place.
+        return sparse.csr_array((self.value, self.column, self.row_start), shape, copy=True)
 
 
 class Aim(NamedTuple):

@@ -7,7 +7,7 @@ which reads s and p anyway. On the inequality rows `turn` cuts p, and then sets 
 import math
 from typing import TYPE_CHECKING, Any
 
-from dmpc.solver.staged.bundle import Ints, inline
+from dmpc.solver.staged.bundle import inline, merged
 from dmpc.solver.staged.lone import solve_alone
 from dmpc.solver.staged.metric import (
     ENDS,
@@ -54,8 +54,8 @@ def gradient_space(rows: int, stride: int) -> int:
 
 
 @inline
-def _offset(dual: "StagedDual", row: int) -> Any:
-    return advance(dual.offset, row * dual.pitch[1])
+def _offset(dual: "StagedDual", place: int) -> Any:
+    return advance(dual.offset, place * dual.pitch[1])
 
 
 @inline
@@ -80,12 +80,14 @@ def equality_gradient(dual: "StagedDual", step: float, beta: float) -> None:
         tile = advance(dual.tiles, index * TILE_COLUMNS)
         n = tile[ROWS] + tile[ENDS]
         # The next tile most likely reads the variables after the last one that this tile reads.
-        onward = dual.row_shift[dual.row_start[tile[FIRST_ROW] + tile[LANES] * n] - 1] + stride
+        last = dual.row_start[dual.row_at[tile[FIRST_ROW] + tile[LANES] * n - 1] + 1]
+        onward = dual.row_shift[last - 1] + stride if last else 0
         for k in range(tile[LANES] * n):
-            row, r = tile[FIRST_ROW] + k, advance(dual.scratch, k * stride)
+            place, r = tile[FIRST_ROW] + k, advance(dual.scratch, k * stride)
+            row = dual.row_at[place]
             row_times_z(dual, row, r)
-            at, window = row * stride, dual.window[row]
-            level, compliance, offset = dual.lower[row], dual.compliance[row], _offset(dual, row)
+            at, window = place * stride, dual.window[row]
+            level, compliance, offset = dual.lower[row], dual.compliance[row], _offset(dual, place)
             for t in range(0, stride, WIDTH):
                 _fetch_ahead(dual, at + t, onward + 2 * (k * stride + t))
                 s = load(dual.s, at + t)
@@ -109,7 +111,7 @@ def equality_gradient(dual: "StagedDual", step: float, beta: float) -> None:
     dual.tally[SUMS] = largest(peak)
 
 
-@inline
+@merged
 def _apply_metric(dual: "StagedDual", tile: Any) -> Pack:
     """s = W⁻¹r for the r in scratch. The solve runs along time, so blocks move into lanes."""
     m, ends, stride, steps = tile[ROWS], tile[ENDS], dual.stride, dual.steps
@@ -159,11 +161,17 @@ def inequality_gradient(dual: "StagedDual", step: float) -> None:
     """
     stride, values = dual.stride, dual.scratch
     overlap = fill(0.0)
-    for row in range(dual.first_inequality, dual.stop_inequality):
+    for place in range(dual.first_inequality, dual.stop_inequality):
+        row = dual.row_at[place]
         row_times_z(dual, row, values)
-        at, window, lower, upper = row * stride, dual.window[row], dual.lower[row], dual.upper[row]
-        offset = _offset(dual, row)
-        if dual.busy[row] == IDLE:
+        at, window, lower, upper = (
+            place * stride,
+            dual.window[row],
+            dual.lower[row],
+            dual.upper[row],
+        )
+        offset = _offset(dual, place)
+        if dual.busy[place] == IDLE:
             worst = fill(0.0)
             for t in range(0, stride, WIDTH):
                 excess = _excess(load(values, t) - load(offset, t), lower, upper)
@@ -190,8 +198,8 @@ def inequality_gradient(dual: "StagedDual", step: float) -> None:
             store(dual.lam, at + t, lam)
             store(dual.projected, at + t, s)
             store(dual.slope, at + t, r)
-        dual.busy[row] = ACTIVE if anywhere(activity) else FADING if anywhere(moving) else IDLE
-        if dual.busy[row] == IDLE:
+        dual.busy[place] = ACTIVE if anywhere(activity) else FADING if anywhere(moving) else IDLE
+        if dual.busy[place] == IDLE:
             for t in range(0, stride, WIDTH):
                 store(dual.s, at + t, 0.0)
         dual.tally[0] += total(energy)
@@ -207,14 +215,16 @@ def turn(dual: "StagedDual", beta: float, reach: float) -> None:
     """
     stride = dual.stride
     slope, curvature, energy, haste = fill(0.0), fill(0.0), fill(0.0), fill(0.0)
-    for row in range(dual.first_equality, dual.stop_equality):
-        if dual.compliance[row] > 0:
-            for at in range(row * stride, (row + 1) * stride, WIDTH):
+    for place in range(dual.first_equality, dual.stop_equality):
+        row = dual.row_at[place]
+        if row >= 0 and dual.compliance[row] > 0:
+            for at in range(place * stride, (place + 1) * stride, WIDTH):
                 p = load(dual.s, at) + beta * load(dual.p, at)
                 curvature += dual.compliance[row] * p * p
-    for row in range(dual.first_inequality, dual.stop_inequality):
-        if dual.busy[row] != IDLE:
-            for at in range(row * stride, (row + 1) * stride, WIDTH):
+    for place in range(dual.first_inequality, dual.stop_inequality):
+        row = dual.row_at[place]
+        if dual.busy[place] != IDLE:
+            for at in range(place * stride, (place + 1) * stride, WIDTH):
                 lam, s = load(dual.lam, at), load(dual.projected, at)
                 carried = beta * load(dual.p, at)
                 p = s + carried
@@ -234,13 +244,13 @@ def turn(dual: "StagedDual", beta: float, reach: float) -> None:
 
 
 @inline
-def _row_count(dual: "StagedDual") -> int:
+def _place_count(dual: "StagedDual") -> int:
     return dual.stop_equality - dual.first_equality + dual.stop_inequality - dual.first_inequality
 
 
 @inline
-def _own_row(dual: "StagedDual", k: int) -> int:
-    """The thread's k-th row: its equalities come first, then its inequalities."""
+def _own_place(dual: "StagedDual", k: int) -> int:
+    """The thread's k-th place: its equalities come first, then its inequalities."""
     past = dual.first_equality + k - dual.stop_equality
     return dual.first_equality + k if past < 0 else dual.first_inequality + past
 
@@ -248,17 +258,18 @@ def _own_row(dual: "StagedDual", k: int) -> int:
 def start(dual: "StagedDual", keep: int, shift: int) -> None:
     """Clear λ, or move it one stage earlier with the last one held."""
     stride = dual.stride
-    for k in range(_row_count(dual)):
-        row = _own_row(dual, k)
-        lam, window = advance(dual.lam, row * stride), dual.window[row]
-        dual.busy[row] = ACTIVE
+    for k in range(_place_count(dual)):
+        place = _own_place(dual, k)
+        row = dual.row_at[place]
+        if row < 0:
+            continue
+        lam, window = advance(dual.lam, place * stride), dual.window[row]
+        dual.busy[place] = ACTIVE
         if not keep:
             for t in range(0, stride, WIDTH):
                 store(lam, t, 0.0)
-                store(dual.p, row * stride + t, 0.0)
-                store(dual.s, row * stride + t, 0.0)
-                if row >= dual.first_inequality:
-                    store(dual.projected, row * stride + t, 0.0)
+                store(dual.p, place * stride + t, 0.0)
+                store(dual.s, place * stride + t, 0.0)
         elif shift and window != LAST:
             for t in range(1, dual.steps - (window == EARLY)):
                 lam[t] = lam[t + 1]
@@ -268,28 +279,23 @@ def measure(dual: "StagedDual") -> None:
     """Add to the tally the rows' cost and their part of the Lagrangian, and the worst violation."""
     stride, values = dual.stride, dual.scratch
     cost, lagrangian, worst = fill(0.0), fill(0.0), fill(0.0)
-    for k in range(_row_count(dual)):
-        row = _own_row(dual, k)
+    for k in range(_place_count(dual)):
+        place = _own_place(dual, k)
+        row = dual.row_at[place]
+        if row < 0:
+            continue
         row_times_z(dual, row, values)
         lower, upper, compliance = dual.lower[row], dual.upper[row], dual.compliance[row]
-        offset = _offset(dual, row)
+        offset = _offset(dual, place)
         price, hard = (0.5 / compliance, 0.0) if compliance > 0 else (0.0, 1.0)
         for t in range(0, stride, WIDTH):
             value = load(values, t) - load(offset, t)
             excess = _excess(value, lower, upper) * within(dual, dual.window[row], t)
             cost += price * excess * excess
             worst = maximum(worst, hard * magnitude(excess))
-            lam = load(dual.lam, row * stride + t)
+            lam = load(dual.lam, place * stride + t)
             side = where(lam > 0.0, upper, where(lam < 0.0, lower, 0.0))
             lagrangian += lam * (value - side - 0.5 * compliance * lam)
     dual.tally[0] += total(cost)
     dual.tally[1] += total(lagrangian)
     dual.tally[SUMS] = max(dual.tally[SUMS], largest(worst)) if total(cost) >= 0 else math.inf
-
-
-def copy_multipliers(dual: "StagedDual", other: "StagedDual", slots: Ints, count: int) -> None:
-    """Take over λ of `count` rows. `slots` holds their slots here, and then those in `other`."""
-    for k in range(count):
-        for t in range(0, dual.stride, WIDTH):
-            lam = load(other.lam, slots[count + k] * dual.stride + t)
-            store(dual.lam, slots[k] * dual.stride + t, lam)

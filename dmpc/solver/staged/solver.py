@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmpc._types import Index, Mask
 from dmpc.solver.dg import PaperMethod
 from dmpc.solver.newton import Newton, prepare
 from dmpc.solver.qp import Certificate
 from dmpc.solver.settings import Settings
+from dmpc.solver.staged.carry import Kinship
 from dmpc.solver.staged.dual import COLD, SHIFTED, WARM
 from dmpc.solver.staged.fast import FastSolver
 from dmpc.solver.staged.flat import Flat
@@ -18,6 +18,7 @@ from dmpc.solver.staged.qp import Aim, StagedQP
 from dmpc.solver.status import Status
 
 _SET_UP_AT_ONCE = 10_000  # variables
+_FAST_FIRST = ("auto", "dg-fast")
 _UNFINISHED = (Status.MAX_ITER, Status.TIME_LIMIT)
 
 
@@ -33,21 +34,26 @@ class Report(NamedTuple):
 class StagedSolver:
     """Holds the plan and the multipliers in `fast`, whichever method found them."""
 
-    def __init__(self, qp: StagedQP, settings: Settings, threads: int) -> None:
+    def __init__(
+        self,
+        qp: StagedQP,
+        settings: Settings,
+        threads: int,
+        previous: "StagedSolver | None",
+        kinship: Kinship,
+    ) -> None:
         self.settings = settings
-        self.fast = FastSolver(qp, settings.tol, threads)
-        self._aim = Aim(np.zeros((qp.owned, 1)), np.zeros((len(qp.lower), 1)))
-        self._last: Status | None = None  # of the solve whose multipliers are held
-        self._handed_over = False
-        self._shift = False
-
-    def factorise(self) -> None:
-        self.fast.factorise()
-
-    def take_over(self, previous: "StagedSolver", origin: Index, intact: Mask) -> None:
-        """Factorise, keeping the multipliers of rows with an origin and intact blocks' factors."""
-        self.fast.take_over(previous.fast, origin, intact)
-        self._last, self._shift = previous._last, previous._shift
+        # What cannot be undone is done only where no fault of the user's can come to light later.
+        recycle = qp.halo.link.size == 1 and settings.method in _FAST_FIRST
+        earlier = previous.fast if previous else None
+        self.fast: FastSolver = FastSolver(qp, settings.tol, threads, earlier, kinship, recycle)
+        self.aim(Aim(np.zeros((qp.owned, 1)), np.zeros((len(qp.lower), 1))))
+        # The status of the solve whose multipliers are held.
+        self._last: Status | None = previous._last if previous else None
+        self._shift: bool = previous._shift if previous else False
+        self._handed_over: bool = previous._handed_over if previous else False
+        self._used_newton: bool = previous._used_newton if previous else False
+        self._expect_newton = self._used_newton or not previous
 
     def aim(self, aim: Aim) -> None:
         self._aim = aim
@@ -56,14 +62,16 @@ class StagedSolver:
     def get_ready(self) -> None:
         """Set up the method that works on the flat problem, so that no step pays for that.
 
-        On a large problem `auto` waits until Newton is needed: its factors may take gigabytes.
+        `auto` waits until Newton is needed if the problem is large, because its factors may take
+        gigabytes, and after a change if the controller has done without Newton so far.
         """
         method, qp = self.settings.method, self.fast.qp
         if method == "auto":
             prepare()
-        size = qp.halo.link.total(qp.owned * qp.steps)
-        if method != "dg-fast" and (method != "auto" or size <= _SET_UP_AT_ONCE):
-            _ = self._method, self._patience
+            if self._expect_newton and qp.halo.link.total(qp.owned * qp.steps) <= _SET_UP_AT_ONCE:
+                _ = self._method, self._patience
+        elif method != "dg-fast":
+            _ = self._method
 
     def advance(self) -> None:
         """The next problem lies one stage later."""
@@ -88,7 +96,7 @@ class StagedSolver:
         if last in _UNFINISHED:
             # Multipliers of a problem with no solution grow without end, and are worse than none.
             start = WARM if fast.begin(start) >= 0 else COLD
-        if settings.method in ("auto", "dg-fast"):
+        if settings.method in _FAST_FIRST:
             patience = self._patience_now if settings.method == "auto" else None
             status, count = fast.solve(start, settings.max_iter, deadline, patience)
             report = (
@@ -100,6 +108,7 @@ class StagedSolver:
             fast.begin(start)
             report = self._flat_solve(deadline, 0, warm=start != COLD)
         self._handed_over = report.method == "newton"
+        self._used_newton |= self._handed_over
         if report.status is Status.SOLVED or report.status in _UNFINISHED:
             self._last = report.status
         return report

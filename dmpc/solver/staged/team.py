@@ -128,8 +128,7 @@ class Team:
         return code
 
     def _alone(self, start: int, until: int) -> int:
-        if self._process is None:
-            self._hire()  # sends off any helper that an interrupt has left running
+        self.settle()
         self._duals[0].followers[0] = len(self._duals) - 1
         return self._duals[0].run_compiled(start, until)
 
@@ -148,13 +147,21 @@ class Team:
             self._seats[:, :_ARRIVALS], self._seats[:, _ARRIVALS] = math.nan, math.inf
             raise
 
-    def _hire(self) -> None:
+    def settle(self) -> None:
+        """Send off any helper that an interrupt has left running."""
+        if self._process is None:
+            self._send_off()
+
+    def _send_off(self) -> None:
         _dismiss(self._helpers)
         for thread, _ in self._helpers:
             while thread.is_alive():
                 self._seats[:, _ARRIVALS] = math.inf
                 thread.join(0.001)
         self._helpers.clear()
+
+    def _hire(self) -> None:
+        self._send_off()
         self._seats[:] = 0
         for dual in self._duals[1:]:
             jobs: SimpleQueue[Job] = SimpleQueue()

@@ -179,9 +179,9 @@ def survey(dual: "StagedDual") -> None:
             else:
                 faintest = min(faintest, size)
     caution = PINNED_CAUTION if largest(0.0 - room) >= 0 else 1.0
-    for row in range(dual.first_inequality, dual.stop_inequality):
-        if dual.busy[row] == ACTIVE:
-            caution = max(caution, dual.row_caution[row])
+    for place in range(dual.first_inequality, dual.stop_inequality):
+        if dual.busy[place] == ACTIVE:
+            caution = max(caution, dual.row_caution[dual.row_at[place]])
     tally = dual.tally
     tally[INPUT_SIZE], tally[ANY_SIZE] = inputs, largest(sizes)
     tally[NARROWEST], tally[FAINTEST] = -narrowest, -faintest

@@ -21,30 +21,27 @@ class Weights(NamedTuple):
     last: Array
     early_damping: Array
     last_damping: Array
+    damped: bool  # whether any rank has a proximal term
     folded: Index
 
     @classmethod
     def of(cls, qp: StagedQP, damping: float) -> "Weights":
         """A variable with no weight gets `damping` times the curvature it inherits through rows."""
-        G = qp.G
-        rows = np.flatnonzero(qp.compliance)
-        rows = rows[(G.indptr[rows + 1] - G.indptr[rows] == 1) & (qp.window[rows] == ALWAYS)]
-        column = G.indices[G.indptr[rows]]
-        rows = rows[
-            (qp.lower[rows] == qp.upper[rows]) & (column % 2 == 0) & (column < 2 * qp.owned)
-        ]
-        table = np.zeros((G.shape[1] // 2, 4))
-        table[: qp.owned, 0], table[: qp.owned, 1] = qp.weight, qp.last_weight
+        weights, dampings = np.zeros((2, 2, len(qp.variable_block)))
+        weights[0, : qp.owned], weights[1, : qp.owned] = qp.weight, qp.last_weight
+        rows = qp.compliance.nonzero()[0]
         if len(rows):
+            rows = rows[(np.diff(qp.row_start)[rows] == 1) & (qp.window[rows] == ALWAYS)]
+            column = qp.column[qp.row_start[rows]]
+            own = (column % 2 == 0) & (column < 2 * qp.owned)
+            rows = rows[own & (qp.lower[rows] == qp.upper[rows])]
             variable, gain = _single_entries(qp, rows)
-            np.add.at(table[:, :2], variable, (gain**2 / qp.compliance[rows])[:, None])
-        qp.halo.share(table)
-        missing = table[:, :2] == 0
-        if qp.halo.link.total(missing.any()):
-            inherited = _inherited(qp, table[:, :2].max(axis=1))
-            table[:, 2:] = damping * inherited[:, None] * missing
-        early, last, early_damping, last_damping = np.ascontiguousarray(table.T)
-        return cls(early, last, early_damping, last_damping, rows)
+            np.add.at(weights.T, variable, (gain**2 / qp.compliance[rows])[:, None])
+        qp.halo.share(weights.T)
+        damped = qp.halo.link.total(weights.size - int(np.count_nonzero(weights))) > 0
+        if damped:
+            dampings[:] = damping * _inherited(qp, weights.max(axis=0)) * (weights == 0)
+        return cls(weights[0], weights[1], dampings[0], dampings[1], damped, rows)
 
     def centre(self, qp: StagedQP, aim: Aim) -> tuple[Array, float]:
         """The centres with the folded rows' targets averaged in, and the cost this leaves over."""
@@ -67,8 +64,8 @@ def along_horizon(early: Array, last: Array, steps: int) -> Array:
 
 
 def _single_entries(qp: StagedQP, rows: Index) -> tuple[Index, Array]:
-    entries = qp.G.indptr[rows]
-    return qp.G.indices[entries].astype(np.int64) // 2, qp.G.data[entries]
+    entries = qp.row_start[rows]
+    return qp.column[entries].astype(np.int64) // 2, qp.value[entries]
 
 
 def _inherited(qp: StagedQP, curvature: Array) -> Array:
