@@ -48,13 +48,19 @@ def plug_and_play(size=1000):
     longer.add("new", **net[last])
     for source, target in ((last, "new"), ("new", last)):
         longer.couple(source=source, target=target, A=[[0.03, 0], [0.24, 0]])
-    for _ in range(21):
-        mpc = dmpc.MPC(net, 20)
+    mpc = dmpc.MPC(net, 20)
+    for _ in range(41):  # each change comes after a step, as in a running loop
         mpc.step(x)
-        plug, build = timed(mpc.update, longer), timed(dmpc.MPC, longer, 20)
-        times.append((plug, build, timed(plants.mass_chain, size + 1)))
-    plug, build, describe = 1e3 * np.median(times, axis=0)
+        plug = timed(mpc.update, longer)
+        mpc.step(np.append(x, [0, 0]))
+        unplug = timed(mpc.update, net)
+        mpc.step(x)
+        times.append(
+            (plug, unplug, timed(dmpc.MPC, longer, 20), timed(plants.mass_chain, size + 1))
+        )
+    plug, unplug, build, describe = 1e3 * np.median(times, axis=0)
     yield f"Plugging one mass into a chain of {size:,}", f"{figure(plug)} ms"
+    yield "Unplugging it", f"{figure(unplug)} ms"
     yield "Building that controller again", f"{figure(build)} ms ({build / plug:.1f}×)"
     whole = build + describe
     yield "Describing the network again too", f"{figure(whole)} ms ({whole / plug:.1f}×)"

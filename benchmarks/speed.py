@@ -94,15 +94,20 @@ def compare(plant, size, names, steps, budget):
     net = loops.network(plant, size)
     loop = loops.record(net, steps, noise=0 if plant == "platoon" else loops.NOISE)
     exact, results = exact_inputs(net, loop), {}
-    for name in names:
+
+    def attempt(name, timeout):
         try:
-            results[name] = apart(
-                measure, name, plant, size, loop, exact, budget, timeout=12 * budget
-            )
+            results[name] = apart(measure, name, plant, size, loop, exact, budget, timeout=timeout)
         except multiprocessing.TimeoutError:
-            results[name] = f"unfinished after {12 * budget:g} s"
+            results[name] = f"unfinished after {timeout:g} s"
         except (MemoryError, ImportError) as error:
             results[name] = str(error)
+
+    for name in names:
+        attempt(name, 12 * budget)
+    for name in names[1:]:  # far more time, until there is one peer to compare with
+        if not any(isinstance(results[peer], Timing) for peer in names[1:]):
+            attempt(name, 200 * budget)
     iterations = []
     for warm_start in (True, False):
         mpc, count = dmpc.MPC(net, loops.HORIZON, warm_start=warm_start), 0

@@ -275,12 +275,13 @@ class Network:
 
     def copy(self) -> "Network":
         """An independent network with the same contents."""
-        twin = Network(self._dt)
+        twin = Network.__new__(Network)
+        twin._dt = self._dt
         twin._subsystems = self._subsystems.copy()
         twin._neighbors = self._neighbors.copy()
         twin._incoming = self._incoming.copy()
         twin._joint = self._joint.copy()
-        self._unshared = set()
+        twin._unshared, self._unshared = set(), set()
         return twin
 
     __copy__ = copy

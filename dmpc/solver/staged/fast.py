@@ -67,6 +67,8 @@ class FastSolver:
             self.past[:], dual.memory[:] = 0.0, previous._space.duals[0].memory
             if weights.damped:
                 self.z[:] = 0.0  # the first proximal centre
+        else:
+            self._run(COLD, 0)  # starts the threads and touches the memory, so that no step has to
         self._start = COLD
         self._rest = 0.0  # the cost that folded rows leave over
         overhead = 1e-6 if link.size == 1 else 2e-4

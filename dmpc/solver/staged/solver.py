@@ -66,11 +66,11 @@ class StagedSolver:
         gigabytes, and after a change if the controller has done without Newton so far.
         """
         method, qp = self.settings.method, self.fast.qp
-        if method == "auto":
+        if method == "auto" and self._expect_newton:
             prepare()
-            if self._expect_newton and qp.halo.link.total(qp.owned * qp.steps) <= _SET_UP_AT_ONCE:
+            if qp.halo.link.total(qp.owned * qp.steps) <= _SET_UP_AT_ONCE:
                 _ = self._method, self._patience
-        elif method != "dg-fast":
+        elif method not in _FAST_FIRST:
             _ = self._method
 
     def advance(self) -> None:
