@@ -98,6 +98,11 @@ class Subsystem(NamedTuple):
         """R with its default."""
         return checks.constant(1.0, self.n_u) if self.R is None else self.R
 
+    @property
+    def terminal_weight(self) -> Array:
+        """P with its default."""
+        return self.state_weight if self.P is None else self.P
+
     def operating_point(self, signal: str) -> Array:
         """The operating point of "x", "u", "y" or "d", with its default."""
         given = getattr(self, f"{signal}_op")
