@@ -34,6 +34,8 @@ class StagedDual(Bundle):
     owned: int
     mirrored: int  # own and ghost variables
     row_count: int
+    large: int  # whether a thread's share outgrows its cache, so that fetching ahead pays
+    inequalities: int
     damped: int  # whether any rank has a proximal term
     windows: Floats  # (3, stride) of 0 and 1
     limits: Floats  # the tolerance, and the caution that hard equality rows call for
@@ -164,7 +166,8 @@ class StagedDual(Bundle):
     @operation
     def turn(self, beta: float, reach: float) -> tuple[float, float, float]:
         self.turn_rows(beta, reach)
-        self.wait()
+        if self.inequalities:  # the other rows' s is as the gradient left it
+            self.wait()
         self.lift(beta, False)
         self.collect()
         self.combine(3, 1)

@@ -89,7 +89,8 @@ def equality_gradient(dual: "StagedDual", step: float, beta: float) -> None:
             at, window = place * stride, dual.window[row]
             level, compliance, offset = dual.lower[row], dual.compliance[row], _offset(dual, place)
             for t in range(0, stride, WIDTH):
-                _fetch_ahead(dual, at + t, onward + 2 * (k * stride + t))
+                if dual.large:
+                    _fetch_ahead(dual, at + t, onward + 2 * (k * stride + t))
                 s = load(dual.s, at + t)
                 p = s + beta * load(dual.p, at + t)
                 lam = load(dual.lam, at + t) + step * p

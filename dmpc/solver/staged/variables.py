@@ -84,7 +84,8 @@ def lift(dual: "StagedDual", beta: float, multipliers: int) -> None:
         early, last, cut = dual.give[v], dual.last_give[v], _cut(dual, v)
         for t in range(0, stride, WIDTH):
             at, rate = v * stride + t, load(lifted, t)
-            fetch(dual.pull_rate, at + AHEAD)
+            if dual.large:
+                fetch(dual.pull_rate, at + AHEAD)
             if beta > 0:
                 rate += beta * load(dual.pull_rate, at)
             store(dual.pull_rate, at, rate)

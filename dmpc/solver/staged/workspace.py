@@ -17,6 +17,7 @@ from dmpc.solver.staged.simd import WIDTH
 from dmpc.solver.staged.weights import Weights
 
 _SPARE = 16
+_CACHED_SLOTS = 50_000  # of variables, for which a thread needs about 2 MB
 
 # The fields of a `StagedDual`: a problem's, those that a workspace holds, and a thread's ranges.
 _GIVEN = (
@@ -149,6 +150,8 @@ class Workspace:
             **layout._asdict(),
             **{name: getattr(qp, name) for name in _GIVEN},
             mirrored=count,
+            large=count * self.duals[0].stride > _CACHED_SLOTS * len(self.duals),
+            inequalities=len(layout.row_at) - layout.tiles.item(-1, metric.FIRST_ROW),
             row_count=len(qp.lower),
         )
         self._divide(layout, qp.owned)
@@ -162,7 +165,7 @@ class Workspace:
         first_place, threads = layout.tiles[:, metric.FIRST_ROW], len(self.duals)
         work = layout.tiles[:, metric.FACTOR] + 2 * self.duals[0].stride * first_place
         equalities = first_place.item(-1)
-        inequalities = len(layout.row_at) - equalities
+        inequalities = self.duals[0].inequalities
         starts = 0, 0, equalities, 0
         for share, dual in enumerate(self.duals, start=1):
             tile = bisect_left(work, work.item(-1) * share // threads)
