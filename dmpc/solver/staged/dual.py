@@ -53,6 +53,8 @@ class StagedDual(Bundle):
     lb: Floats
     ub: Floats
     role: Ints
+    variable_block: Ints
+    row_block: Ints
     cut_run: Ints
     past: Floats
     # (variables, stride)
@@ -93,6 +95,7 @@ class StagedDual(Bundle):
     column_value: Floats
     tiles: Ints
     factors: Singles
+    exact: int  # whether the blocks are cut from all equality rows, and not by subsystem
     lone: int  # whether there is just one block
     lone_factors: Floats
     dense_row: Floats

@@ -81,13 +81,13 @@ class FastSolver:
 
     def _factorise(self, tiles: list[int], exact: bool) -> None:
         dual, self.factorised = self._dual, len(tiles)
+        alone = exact and dual.tiles[:, metric.LANES].sum() == 1
+        assign(self._space.duals, exact=exact, lone=int(alone))
         for tile in tiles:
             dual.factorise(tile)
-        alone = exact and dual.tiles[:, metric.LANES].sum() == 1
         if alone:
             m, ends = dual.tiles[0, [metric.ROWS, metric.ENDS]].tolist()
             assign([dual], lone_factors=lone.rearranged(dual.factors, m, ends, self.qp.steps))
-        assign([dual], lone=int(alone))
 
     def aim(self, aim: Aim) -> None:
         """Take new references and disturbances."""

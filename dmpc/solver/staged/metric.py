@@ -32,6 +32,9 @@ if TYPE_CHECKING:
 # The columns of the table of tiles.
 FIRST_ROW, LANES, ROWS, ENDS, FACTOR, TILE_COLUMNS = range(6)
 
+# Other blocks pull on a neighbour's variable too, so its terms count this many times. The paper's
+# shares give such a factor for each variable; one for all does as well with a line search.
+_SHARED = 3.0
 _REDUNDANT = 1e-11  # a pivot is at least this share of its diagonal entry
 
 
@@ -221,15 +224,16 @@ def _multiply_rows(dual: "StagedDual", rows: Any, n: int, products: Any) -> None
             at = (j * n + k) * WIDTH
             for entry in range(dual.row_start[rows[k]], dual.row_start[rows[k] + 1]):
                 column, value = dual.column[entry], dual.value[entry]
-                give = value * dual.give[column >> 1]
+                v = column >> 1
+                own = v < dual.owned and dual.variable_block[v] == dual.row_block[rows[k]]
+                value = value if own or dual.exact else _SHARED * value
+                give = value * dual.give[v]
                 if column & 1:
                     products[_BEFORE * square + at] += dense[column] * give
                 else:
                     products[_NOW * square + at] += dense[column] * give
                     products[_ACROSS * square + at] += dense[column + 1] * give
-                    products[_END * square + at] += (
-                        dense[column] * value * dual.last_give[column >> 1]
-                    )
+                    products[_END * square + at] += dense[column] * value * dual.last_give[v]
         products[_NOW * square + (j * n + j) * WIDTH] += dual.compliance[rows[j]]
         products[_END * square + (j * n + j) * WIDTH] += dual.compliance[rows[j]]
         for entry in range(start, stop):

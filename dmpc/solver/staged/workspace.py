@@ -22,7 +22,7 @@ _CACHED_SLOTS = 50_000  # of variables, for which a thread needs about 2 MB
 # The fields of a `StagedDual`: a problem's, those that a workspace holds, and a thread's ranges.
 _GIVEN = (
     *("owned", "price", "lb", "ub", "lower", "upper", "compliance", "window", "structural"),
-    *("row_start", "column", "value"),
+    *("variable_block", "row_block", "row_start", "column", "value"),
 )
 _HELD = {
     "variables": ("cut_run", "past", "give", "last_give", "unit", "column_start"),
