@@ -53,15 +53,16 @@ def exact_inputs(net, loop):
     return loops.replay(judge, loop, range(len(loop.states)))[0]
 
 
-def measure(name, plant, size, loop, exact, budget):
+def measure(name, plant, size, loop, exact, budget, tolerances=None):
     solver, net = SOLVERS[name], loops.network(plant, size)
     solver(loops.network("mass_chain", 2), 2, solver.tolerances[-1])  # loads its code
     before, memory = resident(), None
-    for tolerance in solver.tolerances:
+    tolerances = tolerances or solver.tolerances
+    for tolerance in tolerances:
         started = perf_counter()
         controller = solver(net, loops.HORIZON, tolerance)
         set_up, cpu = perf_counter() - started, process_time()
-        last = tolerance == solver.tolerances[-1]
+        last = tolerance == tolerances[-1]
         steps, seconds, error = _run(controller, loop, exact, budget, give_up=not last)
         cores = (process_time() - cpu) / (perf_counter() - started - set_up)
         memory = resident() - before if memory is None else memory
@@ -90,7 +91,7 @@ def _run(controller, loop, exact, budget, give_up):
     return done, np.array(seconds), error
 
 
-def compare(plant, size, names, steps, budget):
+def compare(plant, size, names, steps, budget, rounds):
     net = loops.network(plant, size)
     loop = loops.record(net, steps, noise=0 if plant == "platoon" else loops.NOISE)
     exact, results = exact_inputs(net, loop), {}
@@ -106,8 +107,19 @@ def compare(plant, size, names, steps, budget):
     for name in names:
         attempt(name, 12 * budget)
     for name in names[1:]:  # far more time, until there is one peer to compare with
-        if not any(isinstance(results[peer], Timing) for peer in names[1:]):
+        if not _peers(results):
             attempt(name, 200 * budget)
+    ratios = []
+    if peers := _peers(results):
+        best = min(peers, key=lambda name: peers[name].mean)
+        ratios.append(peers[best].mean / results["dmpc"].mean)
+        # The machine's speed drifts, so the ratio that matters most is taken again.
+        for _ in range(rounds - 1 if peers[best].mean * steps < 12 * budget else 0):
+            ours, theirs = (
+                apart(measure, name, plant, size, loop, exact, budget, [results[name].tolerance])
+                for name in ("dmpc", best)
+            )
+            ratios.append(theirs.mean / ours.mean)
     iterations = []
     for warm_start in (True, False):
         mpc, count = dmpc.MPC(net, loops.HORIZON, warm_start=warm_start), 0
@@ -115,7 +127,11 @@ def compare(plant, size, names, steps, budget):
             mpc.step(x)
             count += mpc.plan.iterations
         iterations.append(f"{count / steps:.1f}")
-    return results, iterations
+    return results, ratios, iterations
+
+
+def _peers(results):
+    return {k: t for k, t in results.items() if k != "dmpc" and isinstance(t, Timing)}
 
 
 def _details(results):
@@ -131,15 +147,15 @@ def _details(results):
 
 
 def _summary(found):
-    for (plant, size), (results, iterations) in found.items():
+    for (plant, size), (results, ratios, iterations) in found.items():
         ours = results["dmpc"]
-        peers = {k: t for k, t in results.items() if k != "dmpc" and not isinstance(t, str)}
-        if peers:
+        if peers := _peers(results):
             best, steadiest = (min(peers, key=lambda k, f=f: peers[k][f]) for f in (0, 1))
             yield (
                 f"{plant.replace('_', ' ')}, {size}",
                 figure(1e3 * ours.mean),
-                f"{figure(peers[best].mean / ours.mean)}× ({best})",
+                f"{figure(np.median(ratios))}× ({best})",
+                f"{figure(min(ratios))} to {figure(max(ratios))}",
                 f"{figure(peers[steadiest].worst / ours.worst)}× ({steadiest})",
                 *iterations,
             )
@@ -150,7 +166,7 @@ def draw(found, path):
     from matplotlib.figure import Figure
 
     chains = {
-        size: results for (plant, size), (results, _) in found.items() if plant == "mass_chain"
+        size: results for (plant, size), (results, *_) in found.items() if plant == "mass_chain"
     }
     picture = Figure(figsize=(6.4, 3.8), layout="constrained")
     ax = picture.subplots()
@@ -177,6 +193,9 @@ def main():
     parser.add_argument("--solvers", nargs="+", choices=list(SOLVERS)[1:])
     parser.add_argument("--steps", type=int, default=50)
     parser.add_argument("--budget", type=float, default=4, help="seconds for a slow peer's replay")
+    parser.add_argument(
+        "--rounds", type=int, default=5, help="of dmpc and the fastest peer in turn"
+    )
     parser.add_argument("--plot", type=Path, default=Path("results/speed.png"))
     options = parser.parse_args()
     chosen = [(text.split(":")[0], int(text.split(":")[1])) for text in options.networks]
@@ -187,7 +206,9 @@ def main():
             k for k in list(SOLVERS)[1:] if k not in FIRST_TRIES or (plant, size) == NETWORKS[0]
         ]
         names = ["dmpc", *(options.solvers or usual)]
-        found[plant, size] = compare(plant, size, names, options.steps, options.budget)
+        found[plant, size] = compare(
+            plant, size, names, options.steps, options.budget, options.rounds
+        )
         header = [
             "Against dmpc",
             "Mean ms",
@@ -200,7 +221,15 @@ def main():
             "Steps",
         ]
         table([f"{plant}, {size}", *header], _details(found[plant, size][0]))
-    header = ["Network", "dmpc ms", "Mean step", "Worst step", "Iterations", "Without warm start"]
+    header = [
+        "Network",
+        "dmpc ms",
+        "Mean step",
+        "Range",
+        "Worst step",
+        "Iterations",
+        "Without warm start",
+    ]
     table(header, _summary(found))
     if any(plant == "mass_chain" for plant, _ in found):
         draw(found, options.plot)
