@@ -28,7 +28,8 @@ Job = tuple[int, int] | None  # the arguments of `run`, or the end
 SUMS, TALLY = 3, 8  # a thread's tally: three sums, then five maxima
 SEAT = 32  # floats of shared memory a thread: two tallies used in turn, and its arrival count
 _ARRIVALS = 2 * TALLY
-_TRIAL_PERIOD = 16  # one run in so many tries the way that seems slower
+_TOO_SLOW = 1.25  # the team's time over one thread's, from which the helpers get a pause
+_LONGEST_PAUSE = 64  # runs
 _SPINS = 10_000  # polls before a waiting thread offers its core
 
 
@@ -111,21 +112,29 @@ class Team:
         self._process: int | None = None
         weakref.finalize(self, _dismiss, self._helpers)
         duals[0].followers[1:] = [dual.address for dual in duals[1:]]
-        self._pace = {False: 0.0, True: math.inf}  # recent seconds an iteration, by `alone`
-        self._runs = 0
+        self._alone_pace = self._pace = 0.0  # recent seconds an iteration, alone and as run
+        self._pause, self._next_pause = 0, 1.0
 
     def run(self, start: int, until: int) -> int:
-        memory, pace = self._duals[0].memory, self._pace
-        self._runs += 1
-        alone = pace[True] < pace[False]
-        if self._runs % _TRIAL_PERIOD == 3:
-            alone = not alone
+        memory, alone = self._duals[0].memory, self._pause > 0
         count, begun = memory[COUNT], perf_counter()
         code = self._alone(start, until) if alone else self._together(start, until)
         if memory[COUNT] > count:
-            now = (perf_counter() - begun) / (memory[COUNT] - count + 2)
-            pace[alone] = min(now, (pace[alone] + now) / 2)  # quick to believe good news
+            self._review(alone, (perf_counter() - begun) / (memory[COUNT] - count + 2))
         return code
+
+    def _review(self, alone: bool, pace: float) -> None:
+        """Pause the helpers while they do harm, for longer each time. One slow run is forgiven."""
+        if alone:
+            self._alone_pace = self._pace = pace
+            self._pause -= 1
+            return
+        self._pace += (pace - self._pace) / 4
+        if self._pace > _TOO_SLOW * self._alone_pace:
+            self._pause = int(self._next_pause)
+            self._next_pause = min(4 * self._next_pause, _LONGEST_PAUSE)
+        else:
+            self._next_pause = max(0.9 * self._next_pause, 1.0)
 
     def _alone(self, start: int, until: int) -> int:
         self.settle()
