@@ -10,7 +10,8 @@ from dmpc.solver.newton.path import Point, Program, Sizes
 from dmpc.solver.newton.system import RIGID
 
 _COLD_SLACK = 0.1  # the least slack of a cold start, as a share of the variables' size
-_COLD_PRODUCT, _WARM_PRODUCT = 0.03, 2e-5  # s·λ, as a share of the product of the sizes
+# s·λ, as a share of the product of the sizes. A warm start's shrinks with the guess's error.
+_COLD_PRODUCT, _WARM_PRODUCT, _LEAST_PRODUCT = 0.03, 3e-5, 1e-7
 
 
 def estimate(program: Program) -> tuple[Array, Array, Sizes]:
@@ -54,16 +55,18 @@ def centred(program: Program, v: Array, y: Array, sizes: Sizes) -> Point:
 def resumed(program: Program, z: Array, y: Array) -> tuple[Point, Sizes] | None:
     """A centred point near a guess of the optimum, unless the guess tells nothing."""
     matrices, (q, lower, upper, _), sides = program.system.matrices, program.vectors, program.sides
-    v = np.clip(np.concatenate([z, matrices.rows(z) - matrices.compliance * y]), lower, upper)
+    values = np.concatenate([z, matrices.rows(z) - matrices.compliance * y])
+    v = np.clip(values, lower, upper)
     force = matrices.curvature(z) + q
     lam = np.maximum(sides.at(np.concatenate([-force - matrices.columns(y), y])), 0)
     s = sides.limit - sides.at(v)
     primal, dual = matrices.link.reduce(maxima=[peak(v), max(peak(y), peak(force))])[1]
     if not 0 < primal * dual < math.inf:
         return None
+    error = max(peak(values - v) / primal, peak(np.minimum(s / primal, lam / dual)))
+    mu = max(_WARM_PRODUCT * min(matrices.link.largest(error), 1.0), _LEAST_PRODUCT) * primal * dual
     # Of each pair, the smaller gives way until the product is mu.
     balance = dual / primal
-    mu = _WARM_PRODUCT * primal * dual
     spare = s - lam / balance
     larger = (np.abs(spare) + np.sqrt(spare**2 + 4 * mu / balance)) / 2
     s = np.where(spare > 0, larger, mu / balance / larger)
