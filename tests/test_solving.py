@@ -164,3 +164,13 @@ def test_a_tight_tolerance_is_reached_among_degenerate_limits():
     mpc = dmpc.MPC(net, 20, method="dg-fast", tol=1e-7, max_iter=2000, threads=1)
     run = dmpc.simulate(mpc, plants.start(net), 4, input_noise=0.05)
     assert run.solved
+
+
+@pytest.mark.parametrize("outlier", [1e9, 1e11, 1e13])
+def test_dg_fast_recovers_from_a_warm_start_that_is_far_off(outlier):
+    net = plants.mass_chain(30)
+    for name in net.names:
+        net.update(name, x_min=None, x_max=None)
+    mpc, x = dmpc.MPC(net, 10, method="dg-fast"), np.random.default_rng(0).uniform(-1, 1, net.n_x)
+    mpc.solve(outlier * x)
+    assert_allclose(mpc.step(x), dmpc.MPC(net, 10, tol=1e-7).step(x), atol=1e-4)

@@ -78,17 +78,17 @@ def _spliced(
     edges = np.zeros((3, sizes.shape[1] + 1), np.int64)
     sizes[VARIABLE_COUNT : ENTRY_COUNT + 1].cumsum(axis=1, out=edges[:, 1:])
     # Runs of consecutive parts are copied whole: (0 for old or 1 for fresh, the lines there).
-    variables, rows, entries = cuts = cast(list[list[tuple[int, slice]]], [[], [], []])
+    variables, rows, entries = all_pieces = cast(list[list[tuple[int, slice]]], [[], [], []])
     breaks = ((source[1:] != source[:-1] + 1) | (source[1:] == before)).nonzero()[0].tolist()
     for head, tail in zip([-1, *breaks], [*breaks, -1], strict=True):
         first, last = source.item(head + 1), source.item(tail)
         which = int(first >= before)
-        for line, cut in enumerate(cuts):
+        for line, pieces in enumerate(all_pieces):
             start, stop, base = (edges.item(line, k) for k in (first, last + 1, which * before))
-            cut.append((which, slice(start - base, stop - base)))
+            pieces.append((which, slice(start - base, stop - base)))
 
-    def join(cut: list[tuple[int, slice]], *pair: np.ndarray) -> np.ndarray:
-        return np.concatenate([pair[which][..., lines] for which, lines in cut], -1)
+    def join(pieces: list[tuple[int, slice]], *pair: np.ndarray) -> np.ndarray:
+        return np.concatenate([pair[which][..., lines] for which, lines in pieces], -1)
 
     tables = Tables(
         sizes.take(source, axis=1),

@@ -33,7 +33,8 @@ class Horizon:
             if previous
             else Description.of(net, pinned)
         )
-        _, self.names, self.number, self.tables, self.kinship = self._description
+        self.names, self.number = self._description.names, self._description.number
+        self.tables, self.kinship = self._description.tables, self._description.kinship
         sizes, numbering = self.tables.sizes, Numbering.of(self.tables)
         self._starts, self.has_moves = numbering.starts, numbering.has_moves
         self.signals = {

@@ -11,11 +11,11 @@ from dmpc._types import Array, Index
 
 # What an entry multiplies. The first three are variables, in their order within a part.
 U, X, SLACK, D, Y_REF, Y_BIAS, U_BEFORE, X_BEFORE = range(8)
-# The columns of `Tables.sizes`: those of U, X, SLACK, D and Y_REF, and then
+# The lines of `Tables.sizes`: those of U, X, SLACK, D and Y_REF, and then
 VARIABLE_COUNT, ROW_COUNT, ENTRY_COUNT, HAS_POINT = range(5, 9)
 
-# The kinds of row. The first two are measured from the operating point, the next two from the
-# references, and those from OUTPUT_LIMIT on are a user's limits.
+# The kinds of row. Dynamics and outputs are measured from the operating point, WEIGHT and
+# TERMINAL from the references. Those from OUTPUT_LIMIT on are a user's limits.
 DYNAMICS, OUTPUT_COST, WEIGHT, TERMINAL, COST = range(5)
 OUTPUT_LIMIT, STATE_LIMIT, RATE_LIMIT, CONSTRAINT = range(5, 9)
 

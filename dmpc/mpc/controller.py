@@ -264,14 +264,20 @@ class MPC:
         with link.together("update" if previous else "MPC"):
             _check_network(net, options.local)
         options.check_agreement(net, link)
-        net, estimator = net.copy(), None
-        if options.observer is not None or options.offset_free:
-            if options.local:
-                estimator = Estimator(net, options.observer, options.offset_free, link)
-            else:
-                with link.together():
-                    estimator = Estimator(net, options.observer, options.offset_free, Link())
-        return Planner(net, options, link, previous), estimator  # last, as it may spend `previous`
+        net = net.copy()
+        if link.size > 1:  # the planner checks the borders that an estimator relies on
+            return Planner(net, options, link, previous), self._estimator_for(net)
+        estimator = self._estimator_for(net)  # it may refuse, and the planner may spend `previous`
+        return Planner(net, options, link, previous), estimator
+
+    def _estimator_for(self, net: Network) -> Estimator | None:
+        options, link = self._options, self._link
+        if options.observer is None and not options.offset_free:
+            return None
+        if options.local:
+            return Estimator(net, options.observer, options.offset_free, link)
+        with link.together():
+            return Estimator(net, options.observer, options.offset_free, Link())
 
     def _usable(self) -> Planner:
         """The planner, built again if an interrupted update has taken its memory."""

@@ -33,6 +33,7 @@ class Dual(Protocol):
     def turn(self, beta: float, reach: float) -> tuple[float, float, float]:
         """Set p ← s + beta · p, cut so that no inequality's multiplier crosses 0 before `reach`.
 
+        Storing p may wait for the next `gradient`.
         Returns the slope and the curvature (≥ 0) of d along p, and the longest step that keeps
         every sign.
         """

@@ -63,6 +63,14 @@ def bad_shares():
     with pytest.raises(ValueError, match="no rank has"):
         spread.call("problem", X)
 
+    mine, next_door = (f"s{rank % WORLD.size}" for rank in (WORLD.rank, WORLD.rank + 1))
+    net, said = dmpc.Network(dt=1), 1 if LAST else 2
+    net.add(mine, A=[[0.5, 0], [0, 0.5]], B=[1, 1])
+    net.add_neighbor(next_door, n_x=said, n_u=1)
+    net.couple(source=next_door, target=mine, A=np.full((2, said), 0.1))
+    with pytest.raises(ValueError, match="add_neighbor said"):
+        dmpc.MPC(net, 5, comm=WORLD, local=True, observer=True)
+
 
 def bad_steps(rank_of):
     spread, other = Spread(NET, 5, rank_of), Spread(NET, 5, rank_of)

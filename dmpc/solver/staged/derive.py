@@ -3,6 +3,7 @@
 import math
 from typing import TYPE_CHECKING
 
+from dmpc.solver.staged.products import LEAST_CAUTION
 from dmpc.solver.staged.qp import LAST, STATE
 from dmpc.solver.staged.variables import PINNED_CAUTION
 
@@ -13,7 +14,10 @@ _INPUT_ROW_CAUTION = 10.0
 
 
 def derive(dual: "StagedDual") -> None:
-    """Fill the variables' gives, the rows' metric and caution, and G by columns."""
+    """Fill the variables' gives, the rows' metric and caution, and G by columns.
+
+    Hard equality rows are always active, so they raise the least caution.
+    """
     for v in range(dual.mirrored):
         weight = dual.weight[v] + dual.damping[v]
         dual.give[v], dual.unit[v] = 1 / weight, math.sqrt(weight)
@@ -31,10 +35,12 @@ def derive(dual: "StagedDual") -> None:
             dual.column_start[v + 2] += placed
         diagonal = (last if dual.window[row] == LAST else early) + dual.compliance[row]
         dual.row_metric[row], dual.signature[row] = max(diagonal, 1e-100), early + math.pi * last
-        caution = PINNED_CAUTION if on_states else _INPUT_ROW_CAUTION
-        dual.row_caution[row] = caution = 0.0 if dual.structural[row] else caution
-        if dual.lower[row] == dual.upper[row] and caution > dual.limits[1]:
-            dual.limits[1] = caution
+        caution = (
+            0.0 if dual.structural[row] else PINNED_CAUTION if on_states else _INPUT_ROW_CAUTION
+        )
+        dual.row_caution[row] = caution
+        if dual.lower[row] == dual.upper[row] and caution > dual.limits[LEAST_CAUTION]:
+            dual.limits[LEAST_CAUTION] = caution
 
     # A counting sort. `column_start[v + 1]` runs from the start of column v to its end.
     for v in range(dual.mirrored):

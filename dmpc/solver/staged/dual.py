@@ -18,6 +18,7 @@ from dmpc.solver.staged.bundle import (
     operation,
 )
 from dmpc.solver.staged.derive import derive
+from dmpc.solver.staged.products import TOL
 from dmpc.solver.staged.team import SUMS, meet
 
 RESUME, COLD, WARM, SHIFTED = range(4)  # how `run` starts
@@ -54,7 +55,6 @@ class StagedDual(Bundle):
     ub: Floats
     role: Ints
     variable_block: Ints
-    row_block: Ints
     cut_run: Ints
     past: Floats
     # (variables, stride)
@@ -70,6 +70,7 @@ class StagedDual(Bundle):
     compliance: Floats
     window: Ints
     structural: Truths
+    row_block: Ints
     row_metric: Floats
     row_caution: Floats
     signature: Floats  # changes with any weight that the row touches
@@ -100,11 +101,11 @@ class StagedDual(Bundle):
     lone_factors: Floats
     dense_row: Floats
 
-    # The thread's own.
-    thread: int
     threads: int
     yield_address: int
     seats: Floats
+    # The thread's own.
+    thread: int
     first_variable: int
     stop_variable: int
     first_tile: int
@@ -164,7 +165,7 @@ class StagedDual(Bundle):
         faintest = max(-tally[variables.FAINTEST], 1e-6 * plan)
         scale = min(-tally[variables.NARROWEST], faintest, 20 * plan)
         rounding = 1e-13 * tally[variables.ANY_SIZE]
-        return max(self.limits[0] * scale / tally[variables.CAUTION], rounding)
+        return max(self.limits[TOL] * scale / tally[variables.CAUTION], rounding)
 
     @operation
     def turn(self, beta: float, reach: float) -> tuple[float, float, float]:

@@ -12,8 +12,9 @@ from dmpc.solver.staged import dual as duals
 from dmpc.solver.staged import lone, metric
 from dmpc.solver.staged.bundle import assign
 from dmpc.solver.staged.carry import Earlier, Kinship, carry
-from dmpc.solver.staged.dual import COLD, RESUME
+from dmpc.solver.staged.dual import COLD, RESUME, WARM
 from dmpc.solver.staged.layout import Layout, stride_of
+from dmpc.solver.staged.products import LEAST_CAUTION, OF_CENTRE, OF_OFFSET, TOL
 from dmpc.solver.staged.qp import LAST, Aim, StagedQP
 from dmpc.solver.staged.weights import Weights
 from dmpc.solver.staged.workspace import Needs, Workspace
@@ -56,20 +57,22 @@ class FastSolver:
         self._run = self._space.run
         self._dual = dual = self._space.duals[0]
 
-        earlier = Earlier.of(previous._space.duals[0]) if previous else None
+        earlier = Earlier.of(previous._space.duals[0]) if previous else None  # before it is lost
         # A residual costs little in a damped variable, and so looks smaller than it is.
-        dual.limits[:] = tol, _DAMPING[exact] ** -0.5 if weights.damped else 1.0
-        self._space.load(qp, layout, weights)
-        self._factorise(carry(dual, earlier or Earlier.of(dual), kinship), exact)
+        caution = _DAMPING[exact] ** -0.5 if weights.damped else 1.0
+        dual.limits[TOL], dual.limits[LEAST_CAUTION] = tol, caution
+        self._space.load(qp, layout, weights, exact)
+        # With nothing earlier no row has an origin, so the dual may stand in for it.
+        self._factorise(carry(dual, earlier or Earlier.of(dual), kinship))
         self.past: Array = dual.past[: qp.owned]
         self.z: Array = dual.z.reshape(-1, stride)[: qp.owned, : qp.steps + 1]
+        if not (previous and previous.spent):
+            self._run(WARM, 0)  # starts the threads and touches the memory, so that no step has to
         if previous:
             self.past[:], dual.memory[:] = 0.0, previous._space.duals[0].memory
             if weights.damped:
                 self.z[:] = 0.0  # the first proximal centre
-        else:
-            self._run(COLD, 0)  # starts the threads and touches the memory, so that no step has to
-        self._start = COLD
+        self._start, self._warm = COLD, False
         self._rest = 0.0  # the cost that folded rows leave over
         overhead = 1e-6 if link.size == 1 else 2e-4
         work = (12 * needs.variables + 2 * needs.entries) * stride + 2 * needs.factors
@@ -79,13 +82,11 @@ class FastSolver:
     def threads(self) -> int:
         return len(self._space.duals)
 
-    def _factorise(self, tiles: list[int], exact: bool) -> None:
+    def _factorise(self, tiles: list[int]) -> None:
         dual, self.factorised = self._dual, len(tiles)
-        alone = exact and dual.tiles[:, metric.LANES].sum() == 1
-        assign(self._space.duals, exact=exact, lone=int(alone))
         for tile in tiles:
             dual.factorise(tile)
-        if alone:
+        if dual.lone:
             m, ends = dual.tiles[0, [metric.ROWS, metric.ENDS]].tolist()
             assign([dual], lone_factors=lone.rearranged(dual.factors, m, ends, self.qp.steps))
 
@@ -95,11 +96,11 @@ class FastSolver:
         self._rest = self.qp.halo.link.total(rest)
         dual = self._dual
         # Zeros that were never written take no memory and no bandwidth.
-        if dual.pitch[0] or np.count_nonzero(centre):
-            dual.pitch[0] = dual.stride
+        if dual.pitch[OF_CENTRE] or np.count_nonzero(centre):
+            dual.pitch[OF_CENTRE] = dual.stride
             self._stages(dual.centre)[: self.qp.owned] = centre
-        if dual.pitch[1] or np.count_nonzero(aim.offset):
-            dual.pitch[1] = dual.stride
+        if dual.pitch[OF_OFFSET] or np.count_nonzero(aim.offset):
+            dual.pitch[OF_OFFSET] = dual.stride
             self._stages(dual.offset)[: len(dual.row_at)] = aim.offset[dual.row_at]
 
     @property
@@ -121,7 +122,7 @@ class FastSolver:
         patience: Callable[[], float] | None,
     ) -> tuple[Status | None, int]:
         """The status, or `None` to hand over, and the number of iterations."""
-        self._start, memory = start, self._dual.memory
+        self._start, self._warm, memory = start, start > COLD, self._dual.memory
         memory[ascent.COUNT] = 0
         status = race(
             self._slice,
@@ -171,7 +172,8 @@ class FastSolver:
     def _slice(self, until: int) -> int:
         start, self._start = self._start, RESUME
         code = self._run(start, until)
-        if code == ascent.BROKEN and start > COLD:  # a far-off warm start leaves rounding errors
+        if code == ascent.BROKEN and self._warm:  # a far-off warm start leaves rounding errors
+            self._warm = False
             code = self._run(COLD, until)
         return code
 

@@ -14,6 +14,9 @@ from dmpc.solver.staged.simd import WIDTH, Pack, advance, fill, load, store
 if TYPE_CHECKING:
     from dmpc.solver.staged.dual import StagedDual
 
+TOL, LEAST_CAUTION = range(2)  # the entries of `dual.limits`
+OF_CENTRE, OF_OFFSET = range(2)  # and of `dual.pitch`
+
 
 @inline
 def _product(out: Any, source: Any, start: Any, shift: Any, value: Any, stride: int) -> None:

@@ -18,7 +18,7 @@ from dmpc.solver.staged.metric import (
     TILE_COLUMNS,
     solve_tile,
 )
-from dmpc.solver.staged.products import row_times_z, within
+from dmpc.solver.staged.products import OF_OFFSET, row_times_z, within
 from dmpc.solver.staged.qp import EARLY, LAST
 from dmpc.solver.staged.simd import (
     AHEAD,
@@ -55,7 +55,7 @@ def gradient_space(rows: int, stride: int) -> int:
 
 @inline
 def _offset(dual: "StagedDual", place: int) -> Any:
-    return advance(dual.offset, place * dual.pitch[1])
+    return advance(dual.offset, place * dual.pitch[OF_OFFSET])
 
 
 @inline

@@ -43,7 +43,7 @@ class StagedSolver:
         kinship: Kinship,
     ) -> None:
         self.settings = settings
-        # What cannot be undone is done only where no fault of the user's can come to light later.
+        # Recycling spends `previous`. Ranks and the other methods may yet refuse the problem.
         recycle = qp.halo.link.size == 1 and settings.method in _FAST_FIRST
         earlier = previous.fast if previous else None
         self.fast: FastSolver = FastSolver(qp, settings.tol, threads, earlier, kinship, recycle)

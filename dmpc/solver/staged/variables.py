@@ -12,7 +12,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from dmpc.solver.staged.bundle import inline
-from dmpc.solver.staged.products import by_stage, column_times, within
+from dmpc.solver.staged.products import LEAST_CAUTION, OF_CENTRE, by_stage, column_times, within
 from dmpc.solver.staged.qp import ALWAYS, INPUT, STATE
 from dmpc.solver.staged.rows import ACTIVE
 from dmpc.solver.staged.simd import (
@@ -50,13 +50,13 @@ def _cut(dual: "StagedDual", v: int) -> Any:
 
 
 @inline
-def _run(dual: "StagedDual", v: int) -> int:
+def _cut_target(dual: "StagedDual", v: int) -> int:
     """The run of `cuts` that takes the variable's new cut."""
     return dual.cut_run[v] if dual.cut_run[v] else dual.spare_run[0]
 
 
 @inline
-def _place(dual: "StagedDual", v: int, run: int, t: int, free: Pack, give: Pack) -> Pack:
+def _store_clipped(dual: "StagedDual", v: int, run: int, t: int, free: Pack, give: Pack) -> Pack:
     """Store and return z = clip(free), and store its cut. Slots with no give are not clipped."""
     z = where(give > 0.0, minimum(maximum(free, dual.lb[v]), dual.ub[v]), free)
     store(dual.z, v * dual.stride + t, z)
@@ -65,9 +65,9 @@ def _place(dual: "StagedDual", v: int, run: int, t: int, free: Pack, give: Pack)
 
 
 @inline
-def _claim(dual: "StagedDual", v: int, cut: Pack) -> None:
+def _claim(dual: "StagedDual", v: int, clipped: Pack) -> None:
     """Let a variable keep the spare run if it has written its first cut there."""
-    if anywhere(cut) and not dual.cut_run[v]:
+    if anywhere(clipped) and not dual.cut_run[v]:
         dual.cut_run[v] = dual.spare_run[0]
         dual.spare_run[0] += 1
 
@@ -101,16 +101,16 @@ def move(dual: "StagedDual", step: float) -> None:
     stride, fall, curvature = dual.stride, fill(0.0), fill(0.0)
     for v in range(dual.first_variable, dual.stop_variable):
         early, last = dual.give[v], dual.last_give[v]
-        cut, run, cuts = _cut(dual, v), _run(dual, v), fill(0.0)
+        cut, run, clipped = _cut(dual, v), _cut_target(dual, v), fill(0.0)
         for t in range(0, stride, WIDTH):
             at, give = v * stride + t, by_stage(dual, early, last, t)
             rate, old = load(dual.pull_rate, at), load(dual.z, at)
             free = old + load(cut, t) - step * give * rate
-            z = _place(dual, v, run, t, free, give)
+            z = _store_clipped(dual, v, run, t, free, give)
             fall += rate * (old - z)
             curvature += where(z == free, give * rate, 0.0) * rate
-            cuts += magnitude(free - z)
-        _claim(dual, v, cuts)
+            clipped += magnitude(free - z)
+        _claim(dual, v, clipped)
     dual.tally[0], dual.tally[1] = total(fall), total(curvature)
 
 
@@ -119,8 +119,8 @@ def start(dual: "StagedDual", keep: int, shift: int) -> None:
     stride = dual.stride
     dual.spare_run[0] = 1 + dual.first_variable
     for v in range(dual.first_variable, dual.stop_variable):
-        z, centre = advance(dual.z, v * stride), advance(dual.centre, v * dual.pitch[0])
-        anchor, cuts = advance(dual.anchor, v * stride), fill(0.0)
+        z, centre = advance(dual.z, v * stride), advance(dual.centre, v * dual.pitch[OF_CENTRE])
+        anchor, clipped = advance(dual.anchor, v * stride), fill(0.0)
         damped = dual.damping[v] + dual.last_damping[v] > 0
         if damped:
             for t in range(1, dual.steps + 1):
@@ -133,8 +133,8 @@ def start(dual: "StagedDual", keep: int, shift: int) -> None:
                 pull -= by_stage(dual, dual.damping[v], dual.last_damping[v], t) * load(anchor, t)
             give = by_stage(dual, dual.give[v], dual.last_give[v], t)
             free = where(give > 0.0, 0.0 - give * pull, 0.0)
-            cuts += magnitude(free - _place(dual, v, dual.spare_run[0], t, free, give))
-        _claim(dual, v, cuts)
+            clipped += magnitude(free - _store_clipped(dual, v, dual.spare_run[0], t, free, give))
+        _claim(dual, v, clipped)
         z[0] = dual.past[v]
 
 
@@ -143,18 +143,18 @@ def move_anchors(dual: "StagedDual") -> None:
     stride, farthest = dual.stride, 0.0
     for v in range(dual.first_variable, dual.stop_variable):
         if dual.damping[v] + dual.last_damping[v] > 0:
-            cut, run = _cut(dual, v), _run(dual, v)
-            moved, cuts = fill(0.0), fill(0.0)
+            cut, run = _cut(dual, v), _cut_target(dual, v)
+            moved, clipped = fill(0.0), fill(0.0)
             for t in range(0, stride, WIDTH):
                 at, old = v * stride + t, load(dual.z, v * stride + t)
                 damping = by_stage(dual, dual.damping[v], dual.last_damping[v], t)
                 change = old - load(dual.anchor, at)
                 give = by_stage(dual, dual.give[v], dual.last_give[v], t)
                 free = old + load(cut, t) + give * damping * change
-                cuts += magnitude(free - _place(dual, v, run, t, free, give))
+                clipped += magnitude(free - _store_clipped(dual, v, run, t, free, give))
                 store(dual.anchor, at, old)
                 moved += damping * change * change
-            _claim(dual, v, cuts)
+            _claim(dual, v, clipped)
             farthest = max(farthest, total(moved))
     dual.tally[SUMS] = farthest
 
@@ -186,7 +186,7 @@ def survey(dual: "StagedDual") -> None:
     tally = dual.tally
     tally[INPUT_SIZE], tally[ANY_SIZE] = inputs, largest(sizes)
     tally[NARROWEST], tally[FAINTEST] = -narrowest, -faintest
-    tally[CAUTION] = max(caution, dual.limits[1])
+    tally[CAUTION] = max(caution, dual.limits[LEAST_CAUTION])
 
 
 def measure(dual: "StagedDual") -> None:
@@ -195,7 +195,7 @@ def measure(dual: "StagedDual") -> None:
     for v in range(dual.first_variable, dual.stop_variable):
         for t in range(0, stride, WIDTH):
             z = load(dual.z, v * stride + t)
-            error = z - load(dual.centre, v * dual.pitch[0] + t)
+            error = z - load(dual.centre, v * dual.pitch[OF_CENTRE] + t)
             cost += 0.5 * by_stage(dual, dual.weight[v], dual.last_weight[v], t) * error * error
             cost += dual.price[v] * within(dual, ALWAYS, t) * z
     dual.tally[0], dual.tally[1], dual.tally[SUMS] = total(cost), total(cost), 0.0

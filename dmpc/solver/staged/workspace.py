@@ -86,7 +86,7 @@ class Workspace:
     def __init__(self, qp: StagedQP, needs: Needs, threads: int) -> None:
         with qp.halo.link.together():
             _check_size(qp, needs)
-        steps, stride, alone = qp.steps, stride_of(qp.steps), qp.halo.link.size == 1
+        steps, stride, one_rank = qp.steps, stride_of(qp.steps), qp.halo.link.size == 1
         self._room = room = needs.with_room()
         slot = np.arange(stride)
         windows = aligned(3 * stride)
@@ -108,7 +108,7 @@ class Workspace:
                 size = getattr(room, count) * length
                 shared |= {name: aligned(size, StagedDual.element(name)) for name in names}
         self.duals = [
-            (StagedDual if alone else RankDual)(
+            (StagedDual if one_rank else RankDual)(
                 **shared,
                 thread=k,
                 followers=np.zeros(threads, np.int64),
@@ -122,7 +122,7 @@ class Workspace:
         ]
         self._team = team.Team(self.duals) if threads > 1 else None
         self.run = self._team.run if self._team else self.duals[0].run_compiled
-        if not alone:
+        if not one_rank:
             self.run = np.errstate(over="ignore", invalid="ignore")(self.duals[0].run)
 
     def suits(self, needs: Needs, threads: int) -> bool:
@@ -131,7 +131,7 @@ class Workspace:
         roomy = self._room.variables > 2 * (needs.variables + _SPARE)
         return threads == len(self.duals) and tightest >= 2 and not roomy
 
-    def load(self, qp: StagedQP, layout: Layout, weights: Weights) -> None:
+    def load(self, qp: StagedQP, layout: Layout, weights: Weights, exact: bool) -> None:
         """Point the duals at a problem."""
         if self._team:
             self._team.settle()
@@ -149,6 +149,8 @@ class Workspace:
             role=role,
             **layout._asdict(),
             **{name: getattr(qp, name) for name in _GIVEN},
+            exact=exact,
+            lone=int(exact and layout.tiles[:, metric.LANES].sum() == 1),
             mirrored=count,
             large=count * self.duals[0].stride > _CACHED_SLOTS * len(self.duals),
             inequalities=len(layout.row_at) - layout.tiles.item(-1, metric.FIRST_ROW),
