@@ -10,7 +10,8 @@ import plants
 from benchmarks import loops
 from benchmarks.report import apart, figure, machine, resident, table
 
-STEPS = 10
+STEPS, ROUNDS = 10, 5
+CASES = [(256, 20), (1_000, 20), (10_000, 20), (100_000, 20), (1_000, 200)]  # masses and N
 
 
 def measure(plant, size, horizon, threads):
@@ -40,24 +41,35 @@ def measure(plant, size, horizon, threads):
     }
 
 
-def rows(cases):
-    last = None
-    for size, horizon in cases:
-        one, two = (apart(measure, "mass_grid", size, horizon, threads) for threads in (1, None))
-        growth = [f"{two[k] / last[k]:.1f}×" if last else "" for k in ("iteration", "memory")]
-        last = two
+def medians(cases):
+    """Each case's figures, and its gain from threads. The machine drifts, so they take turns."""
+    found = {case: [] for case in cases}
+    for _ in range(ROUNDS):
+        for case in cases:
+            one, two = (apart(measure, "mass_grid", *case, threads) for threads in (1, None))
+            found[case].append(two | {"threads": one["iteration"] / two["iteration"]})
+    return {
+        case: {k: np.median([run[k] for run in runs]) for k in runs[0]}
+        for case, runs in found.items()
+    }
+
+
+def rows(found):
+    for (size, horizon), own in found.items():
+        smaller = found.get((size // 10, horizon)) or found.get((size, horizon // 10))
+        growth = [f"{own[k] / smaller[k]:.1f}×" if smaller else "" for k in ("iteration", "memory")]
         yield (
             f"{size:,}",
             horizon,
-            figure(1e3 * two["step"]),
-            figure(1e3 * two["iteration"]),
+            figure(1e3 * own["step"]),
+            figure(1e3 * own["iteration"]),
             growth[0],
-            figure(two["memory"]),
+            figure(own["memory"]),
             growth[1],
-            figure(two["peak"]),
-            f"{one['iteration'] / two['iteration']:.2f}×",
-            f"{figure(two['describe'])} + {figure(two['build'])}",
-            f"{(two['describe'] + two['build']) / two['step']:.1f}",
+            figure(own["peak"]),
+            f"{own['threads']:.2f}×",
+            f"{figure(own['describe'])} + {figure(own['build'])}",
+            f"{(own['describe'] + own['build']) / own['step']:.1f}",
         )
 
 
@@ -76,8 +88,7 @@ def main():
         "Describe + build s",
         "In steps",
     ]
-    table(header, rows([(100, 20), (1_000, 20), (10_000, 20), (100_000, 20)]))
-    table(header, rows([(1_000, 20), (1_000, 200)]))
+    table(header, rows(medians(CASES)))
 
 
 if __name__ == "__main__":

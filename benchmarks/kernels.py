@@ -14,6 +14,7 @@ import dmpc
 import plants
 from benchmarks.report import apart, machine, table
 from dmpc.solver.staged.dual import StagedDual
+from dmpc.solver.staged.metric import FACTOR, TILE_COLUMNS
 
 PASSES = ("equality_gradient", "inequality_gradient", "turn_rows", "lift", "move_variables")
 
@@ -51,17 +52,25 @@ def bandwidth(threads, size=40_000_000):
     return 3 * 8 * size * threads / best
 
 
-def traffic(net, threads):
-    """Bytes a second that an iteration must move, counting each read and write of an array once."""
-    mpc, x = dmpc.MPC(net, 20, threads=threads), plants.start(net)
-    mpc.solve(x)
-    mpc.reset()
-    plan, dual = mpc.solve(x), mpc._planner.solver.fast._dual
+def bytes_moved(mpc):
+    """What an iteration must move, counting each read and write of an array once."""
+    dual = mpc._planner.solver.fast._dual
     by_row = 6 + 1  # the gradient reads and writes p, λ and s; lift reads s
     by_variable = 1 + 2 + 3  # the gradient reads z; lift updates Gᵀp; move reads it and updates z
-    matrices = 2 * (dual.row_value.nbytes + dual.row_shift.nbytes) + dual.factors.nbytes
-    moved = by_row * dual.lam.nbytes + by_variable * dual.z.nbytes + matrices
-    return moved * plan.iterations / plan.solve_time
+    runs = by_row * len(dual.row_at) + by_variable * dual.owned
+    entries = 2 * len(dual.value) * (dual.value.itemsize + dual.row_shift.itemsize)  # G and Gᵀ
+    factors = dual.tiles.reshape(-1, TILE_COLUMNS).item(-1, FACTOR) * dual.factors.itemsize
+    return runs * dual.stride * dual.z.itemsize + entries + factors
+
+
+def traffic(net, threads):
+    """Bytes a second over a cold solve, at its fastest, as for `bandwidth`."""
+    mpc, x, rates = dmpc.MPC(net, 20, threads=threads), plants.start(net), []
+    for _ in range(3):
+        mpc.reset()
+        plan = mpc.solve(x)
+        rates.append(plan.iterations / plan.solve_time)
+    return bytes_moved(mpc) * max(rates)
 
 
 def main():
