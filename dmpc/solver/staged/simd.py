@@ -96,13 +96,16 @@ def advance(_: Any, pointer: Any, index: Any) -> Any:
 
 @intrinsic
 def fetch(_: Any, pointer: Any, index: Any) -> Any:
-    """Start to bring the cache line of pointer[index], which may lie outside the array."""
+    """Start to bring the cache line of pointer[index], which may lie outside the array.
+
+    It goes to the second-level cache only. Fetching to the first makes a large gradient slower.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = builder.bitcast(builder.gep(args[0], args[1:]), ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
         function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
-        builder.call(function, [address, _INT(0), _INT(3), _INT(1)])  # data, to read, nearest
+        builder.call(function, [address, _INT(0), _INT(2), _INT(1)])  # to read, level 2, data
 
     return types.void(pointer, types.intp), emit
 
