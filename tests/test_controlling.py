@@ -5,6 +5,8 @@ import gc
 import pickle
 import subprocess
 import sys
+import time
+import traceback
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -204,3 +206,17 @@ def test_one_thread_can_do_the_work_of_two_to_the_last_bit():
         fast._run = getattr(fast._run.__self__, way)
     first, second = (dmpc.simulate(mpc, plants.start(net), 3) for mpc in (both, single))
     assert_array_equal(first.inputs, second.inputs)
+
+
+def test_helper_threads_go_to_sleep_after_a_step():
+    net = plants.mass_chain(300)
+    mpc = dmpc.MPC(net, 20, threads=2)
+    if mpc._planner.solver.fast.threads == 1:
+        pytest.skip("needs two cores")
+    mpc.step(plants.start(net))
+    ((helper, _),) = mpc._planner.solver.fast._space._team._helpers
+
+    def waits_for_work():
+        return "jobs.get()" in traceback.extract_stack(sys._current_frames()[helper.ident])[-1].line
+
+    assert any(time.sleep(0.01) or waits_for_work() for _ in range(6000))

@@ -19,7 +19,7 @@ from dmpc.solver.staged.bundle import (
 )
 from dmpc.solver.staged.derive import derive
 from dmpc.solver.staged.products import TOL
-from dmpc.solver.staged.team import SUMS, meet
+from dmpc.solver.staged.team import SUMS, linger, meet
 
 RESUME, COLD, WARM, SHIFTED = range(4)  # how `run` starts
 COST, DUAL_VALUE, VIOLATION = 0, 1, SUMS  # where `run` leaves its measurements in the tally
@@ -122,6 +122,7 @@ class StagedDual(Bundle):
 
     def run(self: "StagedDual", start: int, until: int) -> int:
         """Start or resume the loop, and measure z if the loop ends or `until` is 0."""
+        self.wait()  # ends the helpers' lingering
         if start != RESUME:
             keep, shift = start != COLD, start == SHIFTED
             restart(self.memory, keep)
@@ -138,8 +139,9 @@ class StagedDual(Bundle):
             self.measure_variables()
             self.measure_rows()
             self.combine(2, 1)
-        if self.threads > 1:
-            self.wait()  # no helper may still be writing when this returns
+        self.wait()  # no helper may still be writing when this returns
+        if self.thread:
+            linger(self)
         return code
 
     @operation

@@ -31,6 +31,7 @@ _ARRIVALS = 2 * TALLY
 _TOO_SLOW = 1.25  # the team's time over one thread's, from which the helpers get a pause
 _LONGEST_PAUSE = 64  # runs
 _SPINS = 10_000  # polls before a waiting thread offers its core
+_LINGER = 1_000  # offers of its core before a helper sleeps, which take under a millisecond
 
 
 @cache
@@ -92,6 +93,19 @@ def meet(dual: "StagedDual", combine: bool) -> None:
 
 
 @inline
+def linger(dual: "StagedDual") -> None:
+    """Keep a helper awake for a moment, or until the first thread begins the next run.
+
+    In a simulation that run is about to come, and waking a core costs as much as many iterations.
+    """
+    arrivals = dual.seats[dual.thread * SEAT + _ARRIVALS]
+    for _ in range(_LINGER):
+        if _observe(advance(dual.seats, _ARRIVALS)) != arrivals:
+            break
+        _call(dual.yield_address)
+
+
+@inline
 def _merge(tally: Any, other: Any) -> None:
     for k in range(TALLY):
         tally[k] = tally[k] + other[k] if k < SUMS else max(tally[k], other[k])
@@ -100,7 +114,7 @@ def _merge(tally: Any, other: Any) -> None:
 class Team:
     """Runs the loop on every share: the first in the caller's thread, the others in helpers.
 
-    Helpers sleep between solves, end with the team, and are started again after a fork. While
+    Helpers sleep when idle, end with the team, and are started again after a fork. While
     other work holds the cores, waiting for helpers is slower than doing without, so the caller's
     thread then takes all shares in turn. The result is the same to the last bit.
     """
