@@ -8,7 +8,7 @@ import numpy as np
 import dmpc
 import plants
 from benchmarks import loops
-from benchmarks.report import apart, figure, machine, resident, table
+from benchmarks.report import apart, figure, machine, resident, stolen_time, table
 
 STEPS, ROUNDS = 10, 5
 CASES = [(256, 20), (1_000, 20), (10_000, 20), (100_000, 20), (1_000, 200)]  # masses and N
@@ -47,7 +47,8 @@ def medians(cases):
     for _ in range(ROUNDS):
         for case in cases:
             one, two = (apart(measure, "mass_grid", *case, threads) for threads in (1, None))
-            found[case].append(two | {"threads": one["iteration"] / two["iteration"]})
+            gain = one["iteration"] / two["iteration"]
+            found[case].append(two | {"one thread": one["iteration"], "threads": gain})
     return {
         case: {k: np.median([run[k] for run in runs]) for k in runs[0]}
         for case, runs in found.items()
@@ -57,15 +58,19 @@ def medians(cases):
 def rows(found):
     for (size, horizon), own in found.items():
         smaller = found.get((size // 10, horizon)) or found.get((size, horizon // 10))
-        growth = [f"{own[k] / smaller[k]:.1f}×" if smaller else "" for k in ("iteration", "memory")]
+        time, alone, memory = (
+            f"{own[k] / smaller[k]:.1f}×" if smaller else ""
+            for k in ("iteration", "one thread", "memory")
+        )
         yield (
             f"{size:,}",
             horizon,
             figure(1e3 * own["step"]),
             figure(1e3 * own["iteration"]),
-            growth[0],
+            time,
+            alone,
             figure(own["memory"]),
-            growth[1],
+            memory,
             figure(own["peak"]),
             f"{own['threads']:.2f}×",
             f"{figure(own['describe'])} + {figure(own['build'])}",
@@ -81,6 +86,7 @@ def main():
         "Step ms",
         "Iteration ms",
         "Growth",
+        "On one thread",
         "MB",
         "Growth",
         "Process peak MB",
@@ -88,7 +94,8 @@ def main():
         "Describe + build s",
         "In steps",
     ]
-    table(header, rows(medians(CASES)))
+    with stolen_time():
+        table(header, rows(medians(CASES)))
 
 
 if __name__ == "__main__":

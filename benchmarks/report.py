@@ -1,8 +1,9 @@
-"""Markdown tables, fresh processes, and a line about the machine."""
+"""Markdown tables, fresh processes, and lines about the machine."""
 
 import multiprocessing
 import os
 import platform
+from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
@@ -25,6 +26,16 @@ def machine():
         lines = [line for line in info.read_text().splitlines() if line.startswith("model name")]
         name = lines[0].partition(":")[2].strip() if lines else name
     return f"{name}, {os.cpu_count()} cores, Python {platform.python_version()}"
+
+
+@contextmanager
+def stolen_time():
+    """Say how much of the cores' working time a virtual machine's host kept for others."""
+    before = psutil.cpu_times()
+    yield
+    after = psutil.cpu_times()
+    spent = [getattr(after, k, 0) - getattr(before, k, 0) for k in ("steal", "user", "system")]
+    print(f"\nThe host took {spent[0] / sum(spent):.0%} of the working time.", flush=True)
 
 
 def resident():

@@ -1,7 +1,8 @@
 """Whole `mpc.step` calls in closed loop, beside other solvers at equal accuracy.
 
 Every solver replays the same states in a process of its own. A peer runs at the loosest of its
-tolerances that keeps the inputs within 1e-4 of their range, which is what dmpc promises.
+tolerances that keeps the inputs within 1e-4 of their range, which is what dmpc promises. Where
+no peer gets that far in time, each runs at its loosest, and the ratio is a lower bound.
 """
 
 import argparse
@@ -15,7 +16,7 @@ import numpy as np
 import dmpc
 from benchmarks import loops
 from benchmarks.peers import PIQP, SOLVERS, Ours
-from benchmarks.report import apart, figure, machine, resident, table
+from benchmarks.report import apart, figure, machine, resident, stolen_time, table
 
 NETWORKS = [
     ("mass_chain", 4),
@@ -96,29 +97,29 @@ def compare(plant, size, names, steps, budget, rounds):
     loop = loops.record(net, steps, noise=0 if plant == "platoon" else loops.NOISE)
     exact, results = exact_inputs(net, loop), {}
 
-    def attempt(name, timeout):
+    def timing(name, tolerances, timeout=None):
+        return apart(measure, name, plant, size, loop, exact, budget, tolerances, timeout=timeout)
+
+    def attempt(name, tolerances, timeout):
         try:
-            results[name] = apart(measure, name, plant, size, loop, exact, budget, timeout=timeout)
+            results[name] = timing(name, tolerances, timeout)
         except multiprocessing.TimeoutError:
             results[name] = f"unfinished after {timeout:g} s"
         except (MemoryError, ImportError) as error:
             results[name] = str(error)
 
     for name in names:
-        attempt(name, 12 * budget)
-    for name in names[1:]:  # far more time, until there is one peer to compare with
-        if not _peers(results):
-            attempt(name, 200 * budget)
+        attempt(name, None, 12 * budget)
+    if not _peers(results):  # more time, and the loosest tolerance whatever its error
+        for name in names[1:]:
+            attempt(name, SOLVERS[name].tolerances[:1], 60 * budget)
     ratios = []
     if peers := _peers(results):
         best = min(peers, key=lambda name: peers[name].mean)
         ratios.append(peers[best].mean / results["dmpc"].mean)
         # The machine's speed drifts, so the ratio that matters most is taken again.
         for _ in range(rounds - 1 if peers[best].mean * steps < 12 * budget else 0):
-            ours, theirs = (
-                apart(measure, name, plant, size, loop, exact, budget, [results[name].tolerance])
-                for name in ("dmpc", best)
-            )
+            ours, theirs = (timing(name, [results[name].tolerance]) for name in ("dmpc", best))
             ratios.append(theirs.mean / ours.mean)
     iterations = []
     for warm_start in (True, False):
@@ -151,10 +152,11 @@ def _summary(found):
         ours = results["dmpc"]
         if peers := _peers(results):
             best, steadiest = (min(peers, key=lambda k, f=f: peers[k][f]) for f in (0, 1))
+            bound = "over " if peers[best].error > ACCURACY else ""
             yield (
                 f"{plant.replace('_', ' ')}, {size}",
                 figure(1e3 * ours.mean),
-                f"{figure(np.median(ratios))}× ({best})",
+                f"{bound}{figure(np.median(ratios))}× ({best})",
                 f"{figure(min(ratios))} to {figure(max(ratios))}",
                 f"{figure(peers[steadiest].worst / ours.worst)}× ({steadiest})",
                 *iterations,
@@ -206,9 +208,6 @@ def main():
             k for k in list(SOLVERS)[1:] if k not in FIRST_TRIES or (plant, size) == NETWORKS[0]
         ]
         names = ["dmpc", *(options.solvers or usual)]
-        found[plant, size] = compare(
-            plant, size, names, options.steps, options.budget, options.rounds
-        )
         header = [
             "Against dmpc",
             "Mean ms",
@@ -220,7 +219,11 @@ def main():
             "Error",
             "Steps",
         ]
-        table([f"{plant}, {size}", *header], _details(found[plant, size][0]))
+        with stolen_time():
+            found[plant, size] = compare(
+                plant, size, names, options.steps, options.budget, options.rounds
+            )
+            table([f"{plant}, {size}", *header], _details(found[plant, size][0]))
     header = [
         "Network",
         "dmpc ms",
