@@ -14,7 +14,7 @@ import dmpc
 import plants
 from benchmarks.report import apart, machine, table
 from dmpc.solver.staged.dual import StagedDual
-from dmpc.solver.staged.metric import FACTOR, TILE_COLUMNS
+from dmpc.solver.staged.metric import FACTOR
 
 PASSES = ("equality_gradient", "inequality_gradient", "turn_rows", "lift", "move_variables")
 
@@ -59,7 +59,7 @@ def bytes_moved(mpc):
     by_variable = 1 + 2 + 3  # the gradient reads z; lift updates Gᵀp; move reads it and updates z
     runs = by_row * len(dual.row_at) + by_variable * dual.owned
     entries = 2 * len(dual.value) * (dual.value.itemsize + dual.row_shift.itemsize)  # G and Gᵀ
-    factors = dual.tiles.reshape(-1, TILE_COLUMNS).item(-1, FACTOR) * dual.factors.itemsize
+    factors = dual.tiles.item(-1, FACTOR) * dual.factors.itemsize
     return runs * dual.stride * dual.z.itemsize + entries + factors
 
 
