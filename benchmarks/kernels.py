@@ -13,8 +13,8 @@ import numpy as np
 import dmpc
 import plants
 from benchmarks.report import apart, machine, table
-from dmpc.solver.staged.dual import StagedDual
-from dmpc.solver.staged.metric import FACTOR
+from dmpc.solvers.dual_cg.dual import StagedDual
+from dmpc.solvers.dual_cg.metric import FACTOR
 
 PASSES = ("equality_gradient", "inequality_gradient", "turn_rows", "lift", "move_variables")
 
@@ -54,7 +54,7 @@ def bandwidth(threads, size=40_000_000):
 
 def bytes_moved(mpc):
     """What an iteration must move, counting each read and write of an array once."""
-    dual = mpc._planner.solver.fast._dual
+    dual = mpc._planner.solver.dual_cg._dual
     by_row = 6 + 1  # the gradient reads and writes p, λ and s; lift reads s
     by_variable = 1 + 2 + 3  # the gradient reads z; lift updates Gᵀp; move reads it and updates z
     runs = by_row * len(dual.row_at) + by_variable * dual.owned

@@ -19,7 +19,7 @@ from scipy.optimize import linprog
 
 import dmpc
 import plants
-from tests.power_cases import case_text, random_case
+from tests.support.power_cases import case_text, random_case
 
 
 def by_piqp(qp: dict[str, Any]) -> float | None:

@@ -16,7 +16,7 @@ import piqp
 from scipy import sparse
 
 import dmpc
-from tests import qp_sets
+from tests.support import qp_sets
 
 
 def by_dmpc(**arguments):

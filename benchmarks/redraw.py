@@ -5,7 +5,7 @@ Run `python -m benchmarks.redraw`. It needs Chromium on PATH.
 
 import statistics
 
-from tests import browser
+from tests.support import browser
 
 TARGET = 0.5  # seconds
 

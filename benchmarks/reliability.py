@@ -10,8 +10,8 @@ from collections import Counter
 import numpy as np
 
 from benchmarks.report import table
-from tests.oracle import judge
-from tests.random_cases import in_other_units, random_case
+from tests.support.oracle import judge
+from tests.support.random_cases import in_other_units, random_case
 
 
 def main():

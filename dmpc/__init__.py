@@ -1,22 +1,22 @@
 """Distributed model predictive control for networks of linear subsystems."""
 
-from dmpc.analysis.run import Run
-from dmpc.analysis.simulate import simulate
-from dmpc.analysis.sweep import Sweep
-from dmpc.analysis.tune import tune_horizon
-from dmpc.distributed.link import CommunicationError
+from dmpc.comm.link import CommunicationError
+from dmpc.design.steady import steady_state
+from dmpc.design.terminal import design_terminal
+from dmpc.estimation.observer import Observer
 from dmpc.model.network import Network
 from dmpc.model.parts import Soft
 from dmpc.mpc.controller import MPC
-from dmpc.mpc.observer import Observer
 from dmpc.mpc.plan import Plan, SolveError, SolveWarning
-from dmpc.mpc.steady import steady_state
-from dmpc.mpc.terminal import design_terminal
-from dmpc.solver.costs import LocalCost, Logistic, Quadratic
-from dmpc.solver.problem import Problem
-from dmpc.solver.result import Result
-from dmpc.solver.solve import solve
-from dmpc.solver.status import Status
+from dmpc.problem.problem import Problem
+from dmpc.problem.result import Result
+from dmpc.problem.solve import solve
+from dmpc.qp.costs import LocalCost, Logistic, Quadratic
+from dmpc.qp.status import Status
+from dmpc.simulation.run import Run
+from dmpc.simulation.simulate import simulate
+from dmpc.simulation.sweep import Sweep
+from dmpc.simulation.tune import tune_horizon
 
 __version__ = "0.1.0"
 

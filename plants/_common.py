@@ -6,7 +6,7 @@ from numbers import Integral
 import numpy as np
 
 from dmpc._types import Index
-from dmpc.solver.settings import positive_integer
+from dmpc.solvers.settings import positive_integer
 
 MAX_SIZE = 2_000_000
 

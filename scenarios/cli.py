@@ -112,7 +112,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _execute(command: str, options: dict[str, Any]) -> None:
     os.environ["MPLBACKEND"] = "Agg"
-    from dmpc.analysis.progress import paced
+    from dmpc.simulation.progress import paced
     from scenarios import commands
 
     log, handler = logging.getLogger("dmpc"), logging.StreamHandler()

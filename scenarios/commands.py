@@ -9,7 +9,7 @@ from typing import Any
 
 import dmpc
 import plants
-from dmpc.distributed.link import connect
+from dmpc.comm.link import connect
 from scenarios import launcher
 from scenarios.catalogue import SCENARIOS
 from scenarios.report import Report, describe

@@ -24,7 +24,7 @@ def communicator() -> Any:
     if _rank() is None or size == 1:
         return None
     try:
-        from dmpc.distributed.mpi import world
+        from dmpc.comm.mpi import world
 
         comm = world()
     except (ImportError, RuntimeError) as error:

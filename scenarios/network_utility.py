@@ -8,7 +8,7 @@ import numpy as np
 
 import dmpc
 import plants
-from dmpc.analysis.text import write_csv
+from dmpc.display.text import write_csv
 from scenarios.report import Report
 
 

@@ -13,8 +13,8 @@ import numpy as np
 
 import dmpc
 import plants
-from dmpc.analysis.text import write_csv
-from dmpc.solver.settings import positive_integer
+from dmpc.display.text import write_csv
+from dmpc.solvers.settings import positive_integer
 from scenarios.power_network import targets
 from scenarios.report import Report
 

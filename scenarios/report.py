@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import dmpc
-from dmpc.analysis.text import write_csv
+from dmpc.display.text import write_csv
 
 MAX_COLUMNS = 5_000  # of states and inputs; spreadsheets end at 16,384
 

@@ -8,7 +8,7 @@ import numpy as np
 from dmpc._types import Array
 from dmpc.horizon import tables as t
 from dmpc.horizon.horizon import Horizon
-from dmpc.solver.qp import Certificate
+from dmpc.qp.general import Certificate
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from dmpc.horizon.tables import Tables, Writer
 from dmpc.model.checks import constant
 from dmpc.model.network import Network
 from dmpc.model.parts import Constraint, Coupling, Neighbor, Penalty, Soft, Subsystem
-from dmpc.solver.staged.qp import ALWAYS, EARLY, LAST
+from dmpc.qp.staged import ALWAYS, EARLY, LAST
 
 Term = tuple[int, int, Array]  # part, signal, matrix
 

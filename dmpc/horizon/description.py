@@ -11,7 +11,7 @@ from dmpc._types import Index
 from dmpc.horizon.describe import describe
 from dmpc.horizon.tables import ENTRY_COUNT, ROW_COUNT, VARIABLE_COUNT, Tables, X
 from dmpc.model.network import Network
-from dmpc.solver.staged.carry import Kinship
+from dmpc.qp.staged import RowMap
 
 
 class Description(NamedTuple):
@@ -19,7 +19,7 @@ class Description(NamedTuple):
     names: list[str]  # of the parts: subsystems, then constraints and penalties, then neighbours
     number: dict[str, int]
     tables: Tables
-    kinship: Kinship  # with the rows of the description before
+    row_map: RowMap  # with the rows of the description before
 
     @classmethod
     def of(cls, net: Network, pinned: bool) -> "Description":
@@ -27,7 +27,7 @@ class Description(NamedTuple):
         number = dict(zip(names, count()))
         tables = describe(net, names, number, pinned)
         rows = tables.rows.shape[1]
-        return cls(net, names, number, tables, Kinship(np.full(rows, -1), np.zeros(rows, bool)))
+        return cls(net, names, number, tables, RowMap(np.full(rows, -1), np.zeros(rows, bool)))
 
     def changed_to(self, net: Network, pinned: bool) -> "Description":
         """The description of `net`. Parts that are the very same objects keep their lines."""
@@ -72,7 +72,7 @@ def _differing(net: Network, old: Network, in_order: bool) -> Iterator[str]:
 
 def _spliced(
     old: Tables, fresh: Tables, source: Index, ancestors: list[int]
-) -> tuple[Tables, Kinship]:
+) -> tuple[Tables, RowMap]:
     """The parts that `source` picks from `old` followed by `fresh`."""
     before, sizes = old.sizes.shape[1], np.concatenate([old.sizes, fresh.sizes], axis=1)
     edges = np.zeros((3, sizes.shape[1] + 1), np.int64)
@@ -105,4 +105,4 @@ def _spliced(
         first, kept = edges.item(1, ancestor), n_x if ancestor >= 0 else 0
         inherited += [*range(first, first + kept), *[-1] * (lines - kept)]
     origin = join(rows, np.arange(old.rows.shape[1]), np.array(inherited, np.int64))
-    return tables, Kinship(origin, (source < before).repeat(tables.sizes[ROW_COUNT]))
+    return tables, RowMap(origin, (source < before).repeat(tables.sizes[ROW_COUNT]))

@@ -1,21 +1,22 @@
 """A network and a horizon as a staged problem, and the way from signals to its vectors."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from dmpc._types import Array, Index
-from dmpc.distributed.borders import Borders, owners
-from dmpc.distributed.halo import Halo
-from dmpc.distributed.link import Link
+from dmpc.comm.borders import Borders, owners
+from dmpc.comm.halo import Halo
+from dmpc.comm.link import Link
 from dmpc.horizon import tables as t
 from dmpc.horizon.description import Description
 from dmpc.horizon.numbering import Numbering
 from dmpc.horizon.targets import Targets
 from dmpc.model.network import Network
 from dmpc.model.signals import Signal, held
-from dmpc.solver.staged.qp import Aim, StagedQP
+from dmpc.qp.staged import StagedQP
 
 
 class Horizon:
@@ -34,7 +35,7 @@ class Horizon:
             else Description.of(net, pinned)
         )
         self.names, self.number = self._description.names, self._description.number
-        self.tables, self.kinship = self._description.tables, self._description.kinship
+        self.tables, self.row_map = self._description.tables, self._description.row_map
         sizes, numbering = self.tables.sizes, Numbering.of(self.tables)
         self._starts, self.has_moves = numbering.starts, numbering.has_moves
         self.signals = {
@@ -46,8 +47,8 @@ class Horizon:
         self.inputs, self.states = ((self.qp.role == role).nonzero()[0] for role in (t.U, t.X))
         self.has_point = link.total(int(np.count_nonzero(sizes[t.HAS_POINT]))) > 0
 
-    def aim(self, targets: Targets) -> Aim:
-        """The centres and offsets for these references and disturbances."""
+    def aim(self, targets: Targets) -> StagedQP:
+        """The problem for these references and disturbances."""
         given = {k: v for k, v in targets._asdict().items() if v is not None}
         columns = min(self.steps, max((v.shape[1] for v in given.values()), default=1))
         columns = 1 if self._halo.link.largest(columns) == 1 else self.steps
@@ -73,13 +74,13 @@ class Horizon:
             offset -= self._feeds[t.Y_BIAS] @ given["bias"]
         if "load" in given:
             offset[self.tables.rows[0] == t.DYNAMICS] += given["load"]
-        return Aim(centre[: self.qp.owned], offset)
+        return replace(self.qp, centre=centre[: self.qp.owned], offset=offset)
 
     @cached_property
     def resting_input(self) -> Array:
         """The input assumed before the first step: the operating point, within the limits."""
         point = self.signals["u"].operating_point if self.has_point else 0.0
-        return np.minimum(np.maximum(point, self.qp.lb[self.inputs]), self.qp.ub[self.inputs])
+        return np.minimum(np.maximum(point, self.qp.lb[self.inputs, 0]), self.qp.ub[self.inputs, 0])
 
     def admissible(self, u: Array, u_prev: Array | None) -> Array:
         """u, moved into its rate limits and then into its limits, which take precedence."""
@@ -96,7 +97,7 @@ class Horizon:
         limits[:, before[self.qp.row_block[rows]] + self.tables.rows[2, rows]] = self.tables.limits[
             :2, rows
         ]
-        return limits[0], limits[1], self.qp.lb[self.inputs], self.qp.ub[self.inputs]
+        return limits[0], limits[1], self.qp.lb[self.inputs, 0], self.qp.ub[self.inputs, 0]
 
     def locate(self, variable: int) -> tuple[str, int, int]:
         """A variable's part, its signal, and its index within that signal."""
@@ -141,12 +142,14 @@ class Horizon:
         tables, owned = self.tables, len(numbering.role)
         if self.net._neighbors:
             owned = self._starts[t.U, -len(self.net._neighbors)]
-        weight, last_weight, price, lb, ub = tables.variables[:, :owned]
-        lower, upper, compliance = tables.limits
+        weight, last_weight, price, lb, ub = tables.variables[:, :owned, None]
+        lower, upper, compliance = tables.limits[..., None]
         return StagedQP(
             steps=self.steps,
             weight=weight,
-            last_weight=last_weight,
+            last_weight=last_weight[:, 0],
+            centre=np.zeros((owned, 1)),
+            offset=np.zeros_like(lower),
             price=price,
             lb=lb,
             ub=ub,
@@ -154,13 +157,13 @@ class Horizon:
             variable_block=self._blocks(numbering.variable_part),
             row_start=numbering.row_start,
             column=numbering.column,
-            value=numbering.value,
+            value=numbering.value[:, None],
             lower=lower,
             upper=upper,
             compliance=compliance,
             window=tables.rows[1],
             row_block=numbering.row_part,
-            structural=(tables.rows[0] == t.DYNAMICS) | (compliance > 0),
+            structural=(tables.rows[0] == t.DYNAMICS) | (compliance[:, 0] > 0),
             halo=self._halo,
             names=self.names[: len(self.net)],
         )

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dmpc._jit.cache import compiled
 from dmpc._types import Array, Index
 from dmpc.horizon.tables import ROW_COUNT, SLACK, U_BEFORE, Y_REF, D, Tables
-from dmpc.solver.compiling import compiled
 
 Small = NDArray[np.int32]
 

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmpc._types import Array, Index
-from dmpc.distributed.link import Link
-from dmpc.distributed.partition import partition
+from dmpc.comm.link import Link
+from dmpc.comm.partition import partition
 from dmpc.horizon.targets import Targets
 from dmpc.model.network import Network
 from dmpc.model.parts import Neighbor

@@ -317,17 +317,17 @@ class Network:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the coupling graph, and return the Matplotlib axes."""
-        from dmpc.analysis.plots import plot_network
+        from dmpc.display.plots import plot_network
 
         return plot_network(self, ax)
 
     def __repr__(self) -> str:
-        from dmpc.analysis.display import network_text
+        from dmpc.display.summaries import network_text
 
         return network_text(self)
 
     def _repr_html_(self) -> str:
-        from dmpc.analysis.display import network_html
+        from dmpc.display.summaries import network_html
 
         return network_html(self)
 

@@ -8,16 +8,16 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from dmpc._types import Array
-from dmpc.distributed.link import Link, Traffic, connect
+from dmpc.comm.link import Link, Traffic, connect
+from dmpc.estimation.observer import Estimator, Observer
 from dmpc.horizon.targets import Targets
 from dmpc.model.network import Network
-from dmpc.mpc.observer import Estimator, Observer
 from dmpc.mpc.options import Options
 from dmpc.mpc.plan import Plan, SolveError, SolveWarning, explain
 from dmpc.mpc.planner import AT_REST, Planner
-from dmpc.solver.problem import Problem
-from dmpc.solver.settings import Settings, positive_number
-from dmpc.solver.status import Status
+from dmpc.problem.problem import Problem
+from dmpc.qp.status import Status
+from dmpc.solvers.settings import Settings, positive_number
 
 Values = ArrayLike | Mapping[str, ArrayLike]
 
@@ -281,7 +281,7 @@ class MPC:
 
     def _usable(self) -> Planner:
         """The planner, built again if an interrupted update has taken its memory."""
-        if self._planner.solver.fast.spent:
+        if self._planner.solver.spent:
             self._planner = Planner(self._net, self._options, self._link)
         return self._planner
 

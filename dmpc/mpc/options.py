@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numba
 import numpy as np
 
-from dmpc.distributed.link import Link
+from dmpc.comm.link import Link
+from dmpc.estimation.observer import Observer
 from dmpc.model.network import Network
-from dmpc.mpc.observer import Observer
-from dmpc.solver.settings import Settings, positive_integer
+from dmpc.solvers.settings import Settings, positive_integer
 
 _MOST_THREADS = 8  # by default; beyond it, memory bandwidth is the limit
 

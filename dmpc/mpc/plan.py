@@ -4,11 +4,11 @@ from functools import cached_property
 from typing import Any
 
 from dmpc._types import Array, Index
-from dmpc.distributed.link import Traffic
+from dmpc.comm.link import Traffic
 from dmpc.horizon.conflicts import Conflict, advice
 from dmpc.model.network import Network
-from dmpc.solver.staged.solver import Report
-from dmpc.solver.status import Status
+from dmpc.qp.status import Status
+from dmpc.solvers.method import Solution
 
 _MOST_LISTED = 12
 
@@ -47,16 +47,15 @@ class Plan:
     def __init__(
         self,
         net: Network,
-        report: Report,
-        measures: tuple[float, float],
+        solution: Solution,
         signals: Array,
         rows: tuple[Index, Index],
     ) -> None:
         self._net, self._signals, self._rows = net, signals, rows
-        self.status: Status = report.status
-        self.iterations: int = report.iterations
-        self.method: str = report.method
-        self.cost, self.violation = measures
+        self.status: Status = solution.status
+        self.iterations: int = solution.iterations
+        self.method: str = solution.method
+        self.cost, self.violation = solution.cost, solution.violation
 
     @cached_property
     def inputs(self) -> Array:
@@ -68,17 +67,17 @@ class Plan:
 
     def plot(self, *args: Any, **kwargs: Any) -> Any:
         """Draw the planned states and inputs, and return the Matplotlib axes."""
-        from dmpc.analysis.plots import plot_plan
+        from dmpc.display.plots import plot_plan
 
         return plot_plan(self, *args, **kwargs)
 
     def __repr__(self) -> str:
-        from dmpc.analysis.display import plan_text
+        from dmpc.display.summaries import plan_text
 
         return plan_text(self)
 
     def _repr_html_(self) -> str:
-        from dmpc.analysis.display import plan_html
+        from dmpc.display.summaries import plan_html
 
         return plan_html(self)
 

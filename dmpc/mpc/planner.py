@@ -6,7 +6,7 @@ from time import perf_counter
 import numpy as np
 
 from dmpc._types import Array
-from dmpc.distributed.link import Link
+from dmpc.comm.link import Link
 from dmpc.horizon.conflicts import Conflict, conflicts
 from dmpc.horizon.horizon import Horizon
 from dmpc.horizon.share import Share
@@ -14,11 +14,11 @@ from dmpc.horizon.targets import Targets
 from dmpc.model.network import Network
 from dmpc.mpc.options import Options
 from dmpc.mpc.plan import Plan
-from dmpc.solver.problem import Problem
-from dmpc.solver.qp import Certificate
-from dmpc.solver.staged.flat import Flat
-from dmpc.solver.staged.solver import StagedSolver
-from dmpc.solver.status import Status
+from dmpc.problem.problem import Problem
+from dmpc.qp.general import Certificate
+from dmpc.qp.stacking import Stacking
+from dmpc.qp.status import Status
+from dmpc.solvers.staged import StagedSolver
 
 AT_REST = Targets()
 
@@ -44,15 +44,13 @@ class Planner:
         )
         self.signals = (self._share or horizon).signals
         self.solver: StagedSolver = StagedSolver(
-            horizon.qp,
+            horizon.aim(AT_REST) if horizon.has_point else horizon.qp,
             options.settings,
             options.thread_count,
             previous.solver if previous else None,
-            horizon.kinship,
+            horizon.row_map,
         )
-        if horizon.has_point:
-            self.solver.aim(horizon.aim(AT_REST))
-        self.solver.get_ready()
+        self._past = np.zeros(horizon.qp.owned)
         self._targets = AT_REST
         self._rows = horizon.inputs, horizon.states
         if self._share:
@@ -70,29 +68,28 @@ class Planner:
         changed = targets is not self._targets and not _equal(targets, self._targets)
         if link.total(changed) if link.size > 1 else changed:
             self._targets = _UNKNOWN
-            solver.aim(horizon.aim(share.own_targets(targets) if share else targets))
+            solver.update_vectors(horizon.aim(share.own_targets(targets) if share else targets))
             self._targets = targets
-        fast = solver.fast
-        fast.past[horizon.states] = x
+        self._past[horizon.states] = x
         if horizon.has_moves:
             u_prev = horizon.resting_input if u_prev is None else u_prev
-            fast.past[horizon.inputs] = u_prev
+            self._past[horizon.inputs] = u_prev
         if not self._options.warm_start:
             solver.forget()
 
-        report = solver.solve(self._options.settings.deadline(started))
+        solution = solver.solve(self._past, self._options.settings.deadline(started))
 
-        signals = fast.z.copy()
-        failed = report.status is not Status.SOLVED
+        signals = solution.iterate.z.copy()
+        failed = solution.status is not Status.SOLVED
         if failed:
             signals[horizon.inputs] = np.nan_to_num(signals[horizon.inputs])
         if horizon.has_moves or failed:
             signals[horizon.inputs, 1] = horizon.admissible(signals[horizon.inputs, 1], u_prev)
         if share:
             signals = link.join(signals, self._lines)
-        plan = Plan(self.net, report, fast.measures, signals, self._rows)
-        if report.certificate is not None:
-            plan.conflicts = self._conflicts(report.certificate)
+        plan = Plan(self.net, solution, signals, self._rows)
+        if solution.certificate is not None:
+            plan.conflicts = self._conflicts(solution.certificate)
         if link.size > 1:
             plan._count(link.traffic)
         plan.solve_time = perf_counter() - started
@@ -131,13 +128,13 @@ class Planner:
         )
 
     @cached_property
-    def _whole(self) -> tuple[Horizon, Flat]:
+    def _whole(self) -> tuple[Horizon, Stacking]:
         horizon = self._horizon
         if self._share:
             horizon = Horizon(self.net, horizon.steps, horizon.pinned, Link())
         elif self._link.size > 1:
             raise ValueError("problem() shows the whole problem, which no rank has with local=True")
-        return horizon, Flat(horizon.qp)
+        return horizon, Stacking(horizon.qp)
 
     def _conflicts(self, certificate: Certificate) -> tuple[Conflict, ...]:
         own = [vars(found) for found in conflicts(self._horizon, certificate)]

@@ -4,7 +4,7 @@ import numpy as np
 
 from dmpc import Problem
 from dmpc._types import Array, Index
-from dmpc.solver.conflicts import Proof
+from dmpc.problem.conflicts import Proof
 from plants.opf.case import Case
 
 _LISTED = 10

@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose
 import dmpc
 import plants
 from dmpc.model.matrices import stack
-from tests.control_cases import random_network
 from tests.mpi.shares import WORLD, Spread, deal, same_everywhere
-from tests.oracle import judge
-from tests.random_cases import random_case
+from tests.support.control_cases import random_network
+from tests.support.oracle import judge
+from tests.support.random_cases import random_case
 
 
 def both_ways(net, horizon, seed=0, **options):

@@ -1,0 +1,1 @@
+"""Numba's machinery: the kernel cache, vector instructions and structs. No mathematics."""

@@ -1,1 +1,0 @@
-"""Closed-loop simulation, horizon sweeps and plots."""

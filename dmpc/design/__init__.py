@@ -1,0 +1,1 @@
+"""Steady states and terminal ingredients, computed before a controller runs."""

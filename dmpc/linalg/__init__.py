@@ -1,0 +1,1 @@
+"""Factorisations and Krylov methods. They know nothing of optimisation."""

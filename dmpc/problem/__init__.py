@@ -1,0 +1,1 @@
+"""`Problem` and `solve`: general separable problems, in the user's terms."""

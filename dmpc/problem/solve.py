@@ -1,0 +1,176 @@
+"""Solving a `Problem`, in one process or across MPI ranks."""
+
+import time
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dmpc._types import Array
+from dmpc.comm.link import connect
+from dmpc.problem.conflicts import Proof, conflicts
+from dmpc.problem.problem import Problem
+from dmpc.problem.result import Result
+from dmpc.problem.sharing import Share, check_same
+from dmpc.qp import inputs
+from dmpc.qp.general import Outcome
+from dmpc.qp.separable import Separable
+from dmpc.qp.status import Status
+from dmpc.solvers.dual_gradient.history import History
+from dmpc.solvers.general import Job, Start
+from dmpc.solvers.settings import Settings, positive_number
+
+
+def solve(
+    problem: Problem,
+    *,
+    method: str = "auto",
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    warm_start: Result | tuple[ArrayLike, ArrayLike] | None = None,
+    history: bool = False,
+    comm: Any = None,
+    timeout: float = 60.0,
+) -> Result:
+    """Solve a separable convex problem. A numerical outcome is a status, never an exception.
+
+    Parameters
+    ----------
+    method : {"auto", "dg-fast", "newton", "dg", "dg-central"}
+        The dual gradient methods need a strongly convex cost, and "newton" a quadratic one.
+    tol : float
+        The relative accuracy of z and of the cost.
+    max_iter, time_limit : optional
+        The most iterations and the most seconds.
+    warm_start : Result or (nu, mu), optional
+        From a problem of the same sizes.
+    history : bool
+        Record each iteration of a dual gradient method.
+    comm : mpi4py communicator, optional
+        Every rank gives the whole problem, works on its part, and gets the whole result.
+    timeout : float
+        The seconds that a rank waits for another before it raises `CommunicationError`.
+
+    Examples
+    --------
+    >>> solve(Problem.from_qp([1, 3], [0, 0], A=[1, 1], b=4)).z.round(6)
+    array([3., 1.])
+    """
+    started = time.perf_counter()
+    link = connect(comm, timeout)
+    with link.together("solve"):
+        positive_number("timeout", timeout)
+        settings = Settings(method, tol, max_iter, time_limit)
+        whole = _checked(problem, method)
+        start = _start(problem, warm_start)
+    sizes = [(term.name, term.cost.size) for term in whole.terms]
+    options = method, tol, max_iter, time_limit, bool(history), start is None
+    check_same(link, whole.qp, whole.logistic[0].data, whole.logistic[1], sizes, options)
+
+    share, names = Share(whole, link), list(problem._blocks)
+    if start is not None:
+        own = share.variables
+        start = Start(start.z[own], start.rows[share.rows], start.bounds[own])
+    names = [names[i] for i in share.blocks]
+    job = Job(whole, share.form, names, settings, settings.deadline(started), start, bool(history))
+    outcome = share.join(job.run())
+    return _result(problem, whole, outcome, job.history(), tol, started)
+
+
+def _checked(problem: Problem, method: str) -> Separable:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a Problem, got {type(problem).__name__}; Problem.from_qp makes one "
+            "from matrices"
+        )
+    form = problem._form
+    if not len(form.qp.q):
+        raise ValueError("the problem has no variables; add some with add_block")
+    if form.terms and method == "newton":
+        raise ValueError(
+            f"method='newton' needs quadratic costs, but block {form.terms[0].name!r} has "
+            "another; use method='auto'"
+        )
+    return form.without_far_limits()
+
+
+def _start(problem: Problem, warm_start: Any) -> Start | None:
+    if warm_start is None or warm_start is False:
+        return None
+    n, sizes = problem._size, (len(problem.b), len(problem.c))
+    if isinstance(warm_start, Result):
+        if warm_start.status in (Status.INFEASIBLE, Status.UNBOUNDED, Status.NUMERICAL):
+            return None
+        given = warm_start.z, warm_start.nu, warm_start.mu, warm_start.bound_multipliers
+    elif isinstance(warm_start, tuple | list) and len(warm_start) == 2:
+        given = np.zeros(n), warm_start[0], warm_start[1], np.zeros(n)
+    else:
+        raise TypeError(f"warm_start must be a Result or a pair (nu, mu), got {warm_start!r:.80}")
+    z, nu, mu, bounds = (
+        inputs.finite_vector(f"warm_start: {name}", 0.0 if value is None else value, size)
+        for name, value, size in zip(
+            ("z", "nu", "mu", "bounds"), given, (n, *sizes, n), strict=True
+        )
+    )
+    return Start(z, np.concatenate([nu, mu.clip(0.0)]), bounds)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _result(
+    problem: Problem,
+    form: Separable,
+    outcome: Outcome,
+    history: History | None,
+    tol: float,
+    started: float,
+) -> Result:
+    status, z, split = outcome.status, outcome.z, problem._split
+    rows = np.where(np.isfinite(form.qp.upper), outcome.multipliers, 0.0)
+    rows[split:] = rows[split:].clip(0.0)
+    bounds, unbalanced = _bound_multipliers(form, z, rows, outcome.method)
+    if status == Status.SOLVED:
+        _check_minimisers(form, unbalanced, tol)
+    proof = None
+    if outcome.certificate is not None:
+        weights, pushes, margin = outcome.certificate
+        proof = Proof(weights[:split], weights[split:], pushes, margin)
+    endless = {Status.INFEASIBLE: np.inf, Status.UNBOUNDED: -np.inf}
+    return Result(
+        status=status,
+        z=z,
+        nu=rows[:split],
+        mu=rows[split:],
+        bound_multipliers=bounds,
+        objective=endless[status] if status in endless else form.value(z),
+        iterations=outcome.iterations,
+        method=outcome.method,
+        history=history,
+        conflicts=[] if proof is None else conflicts(problem, proof),
+        certificate=proof,
+        ray=outcome.ray,
+        solve_time=time.perf_counter() - started,
+        _form=form,
+    )
+
+
+def _bound_multipliers(form: Separable, z: Array, rows: Array, method: str) -> tuple[Array, Array]:
+    """The part of −∇f − Gᵀλ that bounds take up, and its relative size away from any bound."""
+    qp, gradient = form.qp, form.gradient(z)
+    force = -(gradient + qp.G.T @ rows)
+    terms = np.abs(gradient) + abs(qp.P) @ np.abs(z) + abs(qp.G.T) @ np.abs(rows)
+    share = np.abs(force) / np.where(terms > 0, terms, 1.0)
+    room = np.where(force > 0, qp.ub - z, z - qp.lb)
+    # An interior point never touches a bound: there a force counts if it outweighs the room.
+    near = room <= share * np.abs(z).max() + 1e-9 if method == "newton" else room < np.inf
+    pushes = np.where(near & (share > 1e-13), force, 0.0)
+    return pushes, np.abs(force) * (room > 1e-3 * np.abs(z).max()) / (np.max(terms) or 1.0)
+
+
+def _check_minimisers(form: Separable, unbalanced: Array, tol: float) -> None:
+    for name, index, _ in form.custom:
+        if not unbalanced[index].max() <= max(tol, 1e-8):
+            raise ValueError(
+                f"block {name!r}: the cost's gradient does not vanish at its minimiser. Do its "
+                "gradient and minimize belong to the same smooth, convex function?"
+            )

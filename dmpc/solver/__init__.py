@@ -1,1 +1,0 @@
-"""Solvers for separable convex problems. They know nothing of networks or controllers."""

@@ -1,1 +1,0 @@
-"""The problem whose stages repeat along a horizon, and the compiled kernels that solve it."""

@@ -1,0 +1,1 @@
+"""The methods, and the choice between them. They know nothing of networks."""

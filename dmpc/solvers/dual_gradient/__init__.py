@@ -1,0 +1,1 @@
+"""The dual gradient method of Necoara and Nedelcu, exactly as published."""

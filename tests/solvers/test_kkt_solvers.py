@@ -1,0 +1,67 @@
+"""The linear solvers of Newton's method, in one process and across ranks."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from dmpc.linalg import envelope as tiles
+from dmpc.solvers.interior_point import Newton, direct, overlap
+from dmpc.solvers.interior_point.schwarz import Schwarz
+from tests.support import qp_cases as cases
+from tests.support.ranks import needs_mpi, run_module
+
+
+@pytest.mark.parametrize("size", [1, 8, 61, 300])
+@pytest.mark.parametrize("slice_size", [1e9, 1e4])
+def test_tiles_against_lapack(size, slice_size, monkeypatch):
+    monkeypatch.setattr(tiles, "_SLICE", slice_size)
+    rng = np.random.default_rng(size)
+    root = rng.normal(size=(size, size)) * (rng.random((size, size)) < 2 / size)
+    root[0] = 1
+    matrix, right = root @ root.T + np.eye(size), rng.normal(size=size)
+    rows, columns = np.nonzero(np.triu(matrix))
+    envelope = tiles.Envelope(rows, columns, size)
+    for factor in (3, 1):
+        envelope.factor(factor * matrix[rows, columns][envelope.sequence])
+    assert envelope.solve(right) == pytest.approx(np.linalg.solve(matrix, right))
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+def test_factorisations_against_lapack(coupled):
+    rng = np.random.default_rng(0)
+    G = rng.normal(size=(120, 200)) * (rng.random((120, 200)) < 0.03)
+    cross = (np.eye(200, k=1) + np.eye(200, k=-1)) * 0.4 * coupled
+    h, e, right = rng.uniform(1, 2, 200), rng.uniform(0.1, 1, 120), rng.normal(size=320)
+    factorisation = direct.factorise(sparse.csr_array(cross), sparse.csr_array(G))
+    factorisation.factor(h, e, True)
+    found = factorisation.solve(right[:200], right[200:], direct.Effort(math.inf))
+    whole = np.block([[np.diag(h) + cross, G.T], [G, -np.diag(e)]])
+    assert np.concatenate(found) == pytest.approx(np.linalg.solve(whole, right))
+
+
+@pytest.mark.parametrize(("x_max", "status"), [(2.0, "solved"), (0.3, "infeasible")])
+def test_a_wide_grid_is_cut_into_overlapping_parts(x_max, status, monkeypatch):
+    monkeypatch.setattr(overlap, "_WIDEST_CUT", 50)
+    monkeypatch.setattr(overlap, "_PART_ROWS", 150)
+    line = sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(12, 12))
+    A = 0.7 * sparse.eye_array(144) + 0.08 * sparse.kronsum(line, line)
+    x0, owners = np.random.default_rng(0).uniform(-1, 1, 144), np.tile(np.arange(144), 2)
+    qp, watch = cases.control(A, np.eye(144), x0, 6, x_max=x_max, u_max=0.1, owners=owners)
+    qp = cases.with_rows(qp, np.kron(np.eye(6), np.repeat([1, 0], 144)), -np.inf, -1)
+    newton = Newton(qp)
+    assert isinstance(newton._system.factorisation, Schwarz)
+    assert len(newton._system.factorisation._rows) < 4 * len(qp.lower)
+    outcome = newton.solve(qp, tol=1e-4, watch=watch)
+    assert outcome.status == status
+    if status == "solved":
+        assert outcome.z[:144] == pytest.approx(cases.reference(qp)[:144], abs=2e-5)
+    else:
+        cases.check_certificate(qp, outcome.certificate)
+
+
+@needs_mpi
+@pytest.mark.parametrize("ranks", [2, 3, 4])
+def test_ranks_agree_with_one_process(ranks):
+    assert run_module(ranks, "tests.solvers.interior_point_ranks").stdout.count("passed") == ranks
