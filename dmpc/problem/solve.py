@@ -18,6 +18,7 @@ from dmpc.qp.separable import Separable
 from dmpc.qp.status import Status
 from dmpc.solvers.dual_gradient.history import History
 from dmpc.solvers.general import Job, Start
+from dmpc.solvers.log import Log
 from dmpc.solvers.settings import Settings, positive_number
 
 
@@ -32,6 +33,7 @@ def solve(
     history: bool = False,
     comm: Any = None,
     timeout: float = 60.0,
+    verbose: bool = False,
 ) -> Result:
     """Solve a separable convex problem. A numerical outcome is a status, never an exception.
 
@@ -61,11 +63,11 @@ def solve(
     link = connect(comm, timeout)
     with link.together("solve"):
         positive_number("timeout", timeout)
-        settings = Settings(method, tol, max_iter, time_limit)
-        whole = _checked(problem, method)
+        settings = Settings(method, tol, max_iter, time_limit, verbose)
+        whole = _checked(problem, settings.method)
         start = _start(problem, warm_start)
     sizes = [(term.name, term.cost.size) for term in whole.terms]
-    options = method, tol, max_iter, time_limit, bool(history), start is None
+    options = settings, bool(history), start is None
     check_same(link, whole.qp, whole.logistic[0].data, whole.logistic[1], sizes, options)
 
     share, names = Share(whole, link), list(problem._blocks)
@@ -73,9 +75,13 @@ def solve(
         own = share.variables
         start = Start(start.z[own], start.rows[share.rows], start.bounds[own])
     names = [names[i] for i in share.blocks]
-    job = Job(whole, share.form, names, settings, settings.deadline(started), start, bool(history))
-    outcome = share.join(job.run())
-    return _result(problem, whole, outcome, job.history(), tol, started)
+    log = Log(link, len(whole.qp.q), len(whole.qp.upper)) if verbose else None
+    deadline = settings.deadline(started)
+    job = Job(whole, share.form, names, settings, deadline, start, bool(history), log)
+    result = _result(problem, whole, share.join(job.run()), job.history(), tol, started)
+    if log:
+        log.outcome(result.status, result.iterations, result.objective)
+    return result
 
 
 def _checked(problem: Problem, method: str) -> Separable:

@@ -16,6 +16,7 @@ from dmpc.qp.status import Status
 from dmpc.solvers.dual_gradient.history import History, Recorder
 from dmpc.solvers.dual_gradient.lagrangian import Lagrangian
 from dmpc.solvers.dual_gradient.method import DualGradient
+from dmpc.solvers.log import Log
 from dmpc.solvers.settings import Settings
 
 _OVERHEAD = 100_000  # an iteration's fixed cost in Python, in entries of a sparse product
@@ -41,6 +42,7 @@ class Job:
     deadline: float
     start: Start | None
     recording: bool
+    log: Log | None
     _recorder: Recorder | None = None
 
     def run(self) -> Outcome:
@@ -56,7 +58,13 @@ class Job:
         if method in ("auto", "dg-fast"):
             return self._fast(lagrangian, lam)
         return DualGradient(lagrangian, central=method == "dg-central").run(
-            lam, self.settings.tol, self.settings.max_iter, self.deadline, record=self._recorder
+            lam,
+            self.settings.tol,
+            self.settings.max_iter,
+            self.deadline,
+            None,
+            self._recorder,
+            self.log,
         )
 
     def history(self) -> History | None:
@@ -84,6 +92,7 @@ class Job:
                 deadline=self.deadline,
                 seconds=work * _SECONDS,
                 patience=patience,
+                log=self.log,
             )
 
         patience = cache(lambda: _patience(whole.qp, work))

@@ -8,6 +8,7 @@ from dmpc._types import Array
 from dmpc.comm.link import Link
 from dmpc.qp.status import Status
 from dmpc.solvers.dual_cg.loop import BROKEN, CONVERGED, COUNT, EXCESS
+from dmpc.solvers.log import Log
 
 MOST_ITERATIONS = 200_000  # where the user sets no max_iter
 _FIRST_REVIEW = 30.0  # iterations
@@ -23,6 +24,7 @@ def race(
     deadline: float,
     seconds: float,
     patience: Callable[[], float] | None = None,
+    log: Log | None = None,
 ) -> Status | None:
     """Call `run(until)`, which continues `ascend` on `memory`, until there is an outcome.
 
@@ -43,10 +45,15 @@ def race(
                 done = memory[COUNT]
                 seconds = link.largest(perf_counter() - begun) / done if done else math.inf
             stride = int(min(max(left, 0.0) / 8, _SLICE) / seconds) + 1
-        code = run(int(min(memory[COUNT] + stride, review)))
+        line = log.next_line(int(memory[COUNT])) if log else math.inf
+        code = run(int(min(memory[COUNT] + stride, review, line)))
+        if log and (memory[COUNT] == line or code == CONVERGED):
+            log.iteration("dual CG", int(memory[COUNT]), error_ratio=memory[EXCESS])
         if code == CONVERGED:
             return Status.SOLVED
         if code == BROKEN:
+            if log and patience:
+                log.note("hand-over to the interior-point method: rounding errors stop dual CG")
             return Status.NUMERICAL if patience is None else None
         count, excess = float(memory[COUNT]), float(memory[EXCESS])
         if count >= limit:
@@ -54,6 +61,8 @@ def race(
         if count >= int(review):
             worth = patience() if patience else math.inf
             if _too_slow(reviewed, (count, excess), worth):
+                if log:
+                    log.note("hand-over to the interior-point method: dual CG converges too slowly")
                 return None
             reviewed, review = (count, excess), min(max(1.5 * review, worth / 20), limit)
 

@@ -22,6 +22,12 @@ class Log:
             self.note(heading)
         self.note(f"{count:>16}" + "".join(f"{value:>17.4e}" for value in measures.values()))
 
+    @staticmethod
+    def next_line(count: int) -> int:
+        """The first of 1, 2, 5, 10, 20, 50 … after `count`, for methods with many iterations."""
+        decade = 10 ** (len(str(count)) - 1)
+        return next(k * decade for k in (1, 2, 5, 10) if k * decade > count)
+
     def note(self, text: str) -> None:
         """A line of text, such as a hand-over with its reason."""
         if not self._silent:

@@ -4,7 +4,9 @@ import math
 from dataclasses import dataclass
 from numbers import Integral, Real
 
-METHODS = ("auto", "dg-fast", "newton", "dg", "dg-central")
+# The field's names for two methods, and the names that plans and results report.
+_SYNONYMS = {"dual-cg": "dg-fast", "interior-point": "newton"}
+METHODS = ("auto", *_SYNONYMS, *_SYNONYMS.values(), "dg", "dg-central")
 
 
 def positive_number(name: str, value: object) -> float:
@@ -40,6 +42,9 @@ class Settings:
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise ValueError(f"method must be one of {', '.join(METHODS)}; got {self.method!r}")
+        object.__setattr__(self, "method", _SYNONYMS.get(self.method, self.method))
+        if self.verbose not in (True, False):
+            raise TypeError(f"verbose must be True or False, got {self.verbose!r:.80}")
         if positive_number("tol", self.tol) >= 1:
             raise ValueError(f"tol is relative and must be below 1, got {self.tol!r}")
         if self.max_iter is not None:

@@ -168,6 +168,7 @@ class DualCG:
             deadline=budget.deadline,
             seconds=self.seconds,
             patience=patience,
+            log=budget.log,
         )
         if status is not Status.SOLVED:
             self._run(RESUME, 0)

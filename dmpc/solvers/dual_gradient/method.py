@@ -15,6 +15,7 @@ from dmpc.solvers.dual_gradient.accuracy import Accuracy
 from dmpc.solvers.dual_gradient.history import Recorder
 from dmpc.solvers.dual_gradient.lagrangian import Lagrangian
 from dmpc.solvers.dual_gradient.steps import StepSizes
+from dmpc.solvers.log import Log
 
 MAX_ITER = 1_000_000
 _PERIOD = 25  # iterations between stop tests
@@ -40,16 +41,21 @@ class DualGradient:
         deadline: float,
         watch: Watch | None = None,
         record: Recorder | None = None,
+        log: Log | None = None,
     ) -> Outcome:
         """Iterate from the multipliers `lam`."""
         lagrangian, last = self.lagrangian, MAX_ITER if max_iter is None else max_iter
         lam = self._accuracy.begin(lam, tol, watch)
-        status = None
+        status, line = None, 0
         for k in range(last + 1):
             z = lagrangian.minimise(lagrangian.prices(lam))
             residual = lagrangian.residual(z)
             if record:
                 record(z, lam, residual)
+            if log and k == line:
+                size, allowed = self._accuracy.measure(z, lam, residual)
+                log.iteration(self._name, k, residual=size, allowed=allowed)
+                line = log.next_line(k)
             if k % _PERIOD == 0 or k == last:
                 status = self._verdict(z, lam, residual, deadline)
                 if status or k == last:
@@ -88,6 +94,7 @@ class PaperMethod:
         deadline: float = math.inf,
         watch: Watch | None = None,
         start: tuple[Array, Array] | None = None,
+        log: Log | None = None,
     ) -> Outcome:
         """Solve a QP with the first one's matrices. `start` is (z, the rows' multipliers)."""
         if qp.halo.link.largest(not np.array_equal(pattern(qp), self._pattern)):
@@ -95,7 +102,7 @@ class PaperMethod:
         lagrangian = self._method.lagrangian
         lagrangian.update(qp)
         lam = np.zeros(len(lagrangian.floor)) if start is None else self._multipliers(qp, *start)
-        return self._method.run(lam, tol, max_iter, deadline, watch)
+        return self._method.run(lam, tol, max_iter, deadline, watch, log=log)
 
     def _multipliers(self, qp: QP, z: Array, rows: Array) -> Array:
         """λ, in which a bound takes up the force that would push its variable past it."""
