@@ -1,19 +1,23 @@
 """Benchmark plants: networks ready for `dmpc.MPC`, and problems ready for `dmpc.solve`."""
 
 from plants.aircraft import afti16
+from plants.buildings import building
+from plants.fleet import ev_fleet
 from plants.masses import mass_chain, mass_grid
 from plants.mixed import mixed_network
 from plants.opf.flow import power_flow
 from plants.opf.problem import dc_opf
 from plants.power import power_grid, power_network
-from plants.starts import start
+from plants.starts import schedules, start
 from plants.tanks import quadruple_tank, quadruple_tank_plant
 from plants.utility import network_utility
 from plants.vehicles import platoon
 
 __all__ = [
     "afti16",
+    "building",
     "dc_opf",
+    "ev_fleet",
     "mass_chain",
     "mass_grid",
     "mixed_network",
@@ -24,5 +28,6 @@ __all__ = [
     "power_network",
     "quadruple_tank",
     "quadruple_tank_plant",
+    "schedules",
     "start",
 ]

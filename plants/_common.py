@@ -22,9 +22,14 @@ def generator(size: int, seed: int, stream: int = 0) -> np.random.Generator:
     return np.random.default_rng([seed, stream])
 
 
+def side(size: int) -> int:
+    """The width of the smallest square lattice with room for `size` nodes."""
+    return math.isqrt(size - 1) + 1
+
+
 def lattice(size: int, width: int | None = None) -> Index:
     """The edges (count, 2) of a lattice that is filled row by row; square unless `width` is set."""
-    width = width or math.isqrt(size - 1) + 1
+    width = width or side(size)
     nodes = np.arange(size)
     left, upper = nodes[(nodes % width < width - 1) & (nodes < size - 1)], nodes[:-width]
     return np.concatenate([np.c_[left, left + 1], np.c_[upper, upper + width]])

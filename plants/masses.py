@@ -32,13 +32,13 @@ def _masses(mass: Array, springs: Index) -> Network:
     # This equals `Network.sample`, without describing a large network twice.
     A, integral = hold(continuous, PERIOD)
     B = integral[:, :, 1:] / mass[:, None, None]
-    pull = list(B * [1.0, 0.0])  # a neighbour's position acts as a force does
+    spring = list(B * [1.0, 0.0])  # a neighbour's position acts as a force does
 
     net = Network(PERIOD)
     names = [f"mass{k + 1}" for k in range(len(mass))]
     for name, own_A, own_B in zip(names, A, B, strict=True):
         net.add(name, own_A, own_B, u_min=-0.5, u_max=0.5, x_min=-4, x_max=4)
     for i, j in springs.tolist():
-        net.couple(source=names[j], target=names[i], A=pull[i])
-        net.couple(source=names[i], target=names[j], A=pull[j])
+        net.couple(source=names[j], target=names[i], A=spring[i])
+        net.couple(source=names[i], target=names[j], A=spring[j])
     return net

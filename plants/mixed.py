@@ -47,8 +47,8 @@ def mixed_network(size: int, seed: int = 0) -> Network:
 def _subsystem(rng: np.random.Generator, n_x: int, n_u: int) -> dict[str, Any]:
     from scipy.linalg import expm, solve_discrete_are, solve_discrete_lyapunov
 
-    turn = rng.standard_normal((n_x, n_x))
-    A = expm(0.4 * _unit(turn - turn.T)) * rng.uniform(0.85, 0.98 if n_u else 0.9, n_x)
+    rotation = rng.standard_normal((n_x, n_x))
+    A = expm(0.4 * _unit(rotation - rotation.T)) * rng.uniform(0.85, 0.98 if n_u else 0.9, n_x)
     Q = rng.uniform(0.5, 2, n_x)
     if not n_u:
         return {"A": A, "Q": Q, "P": solve_discrete_lyapunov(A.T, np.diag(Q))}
