@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +10,18 @@ from scipy import sparse
 
 from dmpc._types import Array, Index, Mask
 from plants.opf.offers import Offer, read_offers
-from plants.opf.syntax import Field, Table, read_fields, read_table
+from plants.opf.syntax import Field, Table, read_fields
 
 MAX_BUSES = 20_000
-CONVENTIONS = ("pglib", "matpower")
+CONVENTIONS = {
+    "pglib": "flow = angle difference * x / (r^2 + x^2); taps and phase shifts are ignored",
+    "matpower": "flow = (angle difference - phase shift) / (x * tap)",
+}
+_LISTED_FIELDS = 10
 
+_READ = {"version", "baseMVA", "bus", "gen", "gencost", "branch", "dcline"}
+# Fields that cannot change a DC optimal power flow, and those that would.
+_HARMLESS = {"areas", "bus_name", "gentype", "genfuel", "dclinecost", "freq", "basekVA"}
 _UNSUPPORTED = {
     "A": "user-defined constraints",
     "N": "user-defined costs",
@@ -22,8 +30,13 @@ _UNSUPPORTED = {
     "switch": "switches",
     "busdc": "DC grids",
     "dcbus": "DC grids",
-    "if.map": "interface flow limits",
-    "reserves.zones": "reserves",
+    "if": "interface flow limits",
+    "reserves": "reserves",
+    "softlims": "soft limits",
+    **dict.fromkeys(
+        ("bus3p", "buslink", "gen3p", "load3p", "line3p", "xfmr3p", "shunt3p"),
+        "three-phase networks",
+    ),
 }
 
 
@@ -59,18 +72,33 @@ class Case(NamedTuple):
     buses: Buses
     generators: Generators
     lines: Lines
+    convention: str
 
 
 def read_case(path: str | os.PathLike[str], convention: str) -> Case:
     """Read and check a case file. An error names the file, the line and the cause."""
-    if convention not in CONVENTIONS:
+    if not isinstance(convention, str) or convention not in CONVENTIONS:
         raise ValueError(f"convention must be 'pglib' or 'matpower', got {convention!r}")
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must name a case file, got {path!r:.80}")
     try:
-        return _interpret(read_fields(path), convention)
+        fields = read_fields(path)
+        case = _interpret(fields, convention)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
+    if unknown := [name for name in _filled(fields) if name not in _READ | _HARMLESS]:
+        listed = (f"mpc.{name} (line {fields[name].line})" for name in unknown[:_LISTED_FIELDS])
+        warnings.warn(
+            f"{os.fspath(path)}: the case is solved without these fields, which the reader does "
+            f"not know: {', '.join(listed)}{' and more' * (len(unknown) > _LISTED_FIELDS)}",
+            stacklevel=3,
+        )
+    return case
+
+
+def _filled(fields: dict[str, Field]) -> list[str]:
+    """The names of the fields that are not empty."""
+    return [name for name, f in fields.items() if "".join(f.text.split()) not in ("[]", "{}")]
 
 
 def _interpret(fields: dict[str, Field], convention: str) -> Case:
@@ -98,14 +126,14 @@ def _interpret(fields: dict[str, Field], convention: str) -> Case:
 
     generators = _generators(_table(fields, "gen", 10), _table(fields, "gencost", 4), position)
     lines = _lines(_table(fields, "branch", 11), position, mva, convention)
-    return Case(_buses(bus.where(live), lines, convention), generators, lines)
+    return Case(_buses(bus.where(live), lines, convention), generators, lines, convention)
 
 
 def _refuse_extensions(fields: dict[str, Field]) -> None:
     if "version" in fields and fields["version"].text.strip().strip("'") not in ("2", "2.0"):
         raise ValueError(f"line {fields['version'].line}: only case format version 2 is supported")
-    for name, what in _UNSUPPORTED.items():
-        if name in fields and "".join(fields[name].text.split()) not in ("[]", "{}"):
+    for name in _filled(fields):
+        if what := _UNSUPPORTED.get(name.partition(".")[0]):
             raise ValueError(f"line {fields[name].line}: {what} (mpc.{name}) are not supported")
     if "dcline" in fields:
         table = _table(fields, "dcline", 3)
@@ -119,7 +147,7 @@ def _table(fields: dict[str, Field], name: str, columns: int) -> Table:
     if name not in fields:
         hint = "optimal power flow needs costs" if name == "gencost" else "is it a whole case file?"
         raise ValueError(f"mpc.{name} is missing; {hint}")
-    table = read_table(fields[name])
+    table = fields[name].table
     if not table.lines:
         return table._replace(values=np.zeros((0, columns)))
     if table.values.shape[1] < columns:

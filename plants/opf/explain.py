@@ -18,7 +18,7 @@ def line_name(case: Case, k: int) -> str:
 
 def unservable(case: Case) -> list[str]:
     """A sentence for each island whose generators cannot match its load, whatever its lines do."""
-    buses, generators, _ = case
+    buses, generators, *_ = case
     load, owner = np.bincount(buses.island, buses.load), buses.island[generators.bus]
     least, most = (np.bincount(owner, p, len(load)) for p in (generators.p_min, generators.p_max))
     rounding = 1e-9 * np.bincount(buses.island, np.abs(buses.load))
@@ -38,7 +38,7 @@ def unservable(case: Case) -> list[str]:
 
 def explain(case: Case, problem: Problem, proof: Proof) -> list[str]:
     """The limits in a certificate, each with the change that would lift this conflict alone."""
-    buses, generators, lines = case
+    buses, generators, lines, _ = case
     count = len(buses.number)
     ratings, angles, outputs = [], [], []
     for k in _strongest(proof.bounds[count : count + len(lines.row)]):

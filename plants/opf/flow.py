@@ -7,7 +7,7 @@ import numpy as np
 
 import dmpc
 from dmpc._types import Array
-from plants.opf.case import Case, read_case
+from plants.opf.case import CONVENTIONS, Case, read_case
 from plants.opf.explain import explain, line_name, unservable
 from plants.opf.problem import build
 
@@ -43,11 +43,12 @@ class PowerFlow:
     conflicts: list[str] = field(default_factory=list)
 
     def __repr__(self) -> str:
-        buses, generators, lines = self._case
+        buses, generators, lines, convention = self._case
         text = [
             f"DC optimal power flow: {self.status}",
             f"In service: buses {len(buses.number)}, generators {len(generators.row)}, lines "
             f"{len(lines.row)}, islands {buses.island.max() + 1}; load {buses.load.sum():.2f} MW",
+            f"Flow convention: {convention} ({CONVENTIONS[convention]})",
         ]
         if self.status != "solved":
             return "\n".join(text + (self.conflicts or [self.status.advice]))
@@ -74,7 +75,7 @@ def power_flow(path: str | os.PathLike[str], convention: str = "pglib") -> Power
     case = read_case(path, convention)
     if reasons := unservable(case):
         return PowerFlow(dmpc.Status.INFEASIBLE, np.inf, case, conflicts=reasons)
-    buses, generators, lines = case
+    buses, generators, lines, _ = case
     problem = build(case)
     result = dmpc.solve(problem, tol=_TOLERANCE)
     if result.status != "solved":

@@ -23,7 +23,7 @@ def dc_opf(path: str | os.PathLike[str], convention: str = "pglib") -> Problem:
 
 def build(case: Case) -> Problem:
     """Variables are stacked as buses, lines, generators, and equalities as buses, lines."""
-    buses, generators, lines = case
+    buses, generators, lines, _ = case
     problem, free = Problem(), Quadratic(0.0)
     bus = [f"bus {number}" for number in buses.number]
     line = [f"line {row}" for row in lines.row]

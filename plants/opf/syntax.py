@@ -1,17 +1,20 @@
 """The part of MATLAB that a case file needs: literal values assigned to a structure's fields.
 
-Nothing is executed. Any other statement could change the case, so it is refused.
+Nothing is executed. Any other statement but a conversion of units is refused.
 """
 
 import codecs
 import os
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dmpc._types import Array, Mask
+from plants.opf.conversions import Conversions
 
 MAX_BYTES = 20_000_000
 
@@ -42,12 +45,18 @@ _NUMBER = re.compile(
 _EXPONENT = str.maketrans("dD", "ee")
 
 
-class Field(NamedTuple):
+@dataclass(frozen=True)
+class Field:
     """The text of a value, without comments, and the line on which it starts."""
 
     name: str
     text: str
     line: int
+
+    @cached_property
+    def table(self) -> "Table":
+        """The value as a matrix of plain numbers, with the file's conversions applied."""
+        return _read_table(self.name, self.text, self.line)
 
 
 class Table(NamedTuple):
@@ -83,6 +92,7 @@ def read_fields(path: str | os.PathLike[str]) -> dict[str, Field]:
     code = _NOT_CODE.sub(_blank, _without_block_comments(_decode(data)))
     fields: dict[str, Field] = {}
     structure, ended = "mpc", False
+    conversions = Conversions(lambda name: fields[name].table.values)
     for line, statement in _statements(code):
         header, assignment = _HEADER.fullmatch(statement), _ASSIGNMENT.fullmatch(statement)
         if header and not fields:
@@ -102,10 +112,13 @@ def read_fields(path: str | os.PathLike[str]) -> dict[str, Field]:
                     f"{fields[name].line}; keep one of the two"
                 )
             fields[name] = Field(name, assignment[3], line)
+        elif not ended and conversions.apply(statement, structure):
+            continue
         elif fields:
             raise ValueError(
                 f"line {line}: {_quote(statement)} is a statement that could change the case, and "
-                "files are never executed; run it in MATPOWER and write the result with savecase"
+                "files are never executed; only whole columns times a known number are read. Run "
+                "it in MATPOWER and write the result with savecase"
             )
         else:
             raise ValueError(
@@ -115,9 +128,8 @@ def read_fields(path: str | os.PathLike[str]) -> dict[str, Field]:
     return fields
 
 
-def read_table(field: Field) -> Table:
-    """A field's value as a matrix of plain numbers. A lone number is a 1 × 1 matrix."""
-    name, text, line = field
+def _read_table(name: str, text: str, line: int) -> Table:
+    """A single number is a 1 × 1 matrix."""
     body = text.strip()
     if body.startswith("[") and body.endswith("]"):
         text = text.replace("[", " ", 1).rstrip()[:-1]

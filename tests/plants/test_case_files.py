@@ -48,13 +48,17 @@ SAME = {
     "commented row": TEXT.replace("gen = [\n", "gen = [\n%\t10\t0\t0;\n"),
     "block comments": TEXT + " %{\n%{\n[\n%}\nmpc.baseMVA = 5;\n%}\n%{ only a line\n",
     "exponents": TEXT.replace("90.5", "+9.05E+1").replace("200", "2d2").replace("0.5", ".5"),
-    "names": TEXT + "mpc.bus_name = {\n'50% ]; it''s ...';\n\"b % }\"\n};\nmpc.x.y = [1 2]';\n",
+    "names": TEXT + "mpc.bus_name = {\n'50% ]; it''s ...';\n\"b % }\"\n};\nmpc.areas = [1 2]';\n",
+    "empty extensions": TEXT + "mpc.bus3p = [];\nmpc.own = {};",
     "script": TEXT.partition("\n")[2],
     "other name": TEXT.replace("mpc", "grid").replace("grid = example", "[grid] = example()"),
     "end": TEXT + "return;\nend\n",
 }
 REFUSED = {
-    "scaling": (TEXT + "mpc.bus(:, 3) = mpc.bus(:, 3) / 1e3;", "line 19: .*never executed"),
+    "three phases": (TEXT + "mpc.bus3p = [1 3 12.47];", r"line 19: three-phase.*mpc\.bus3p"),
+    "links": (TEXT + "mpc.buslink = [1 10 1 1];", "three-phase"),
+    "soft limits": (TEXT + "mpc.softlims.RATE_A.hl_mod = 'remove';", "soft limits"),
+    "reserves": (TEXT + "mpc.reserves = struct('req', 5);", "reserves"),
     "call": (TEXT + "mpc = scale_load(2, mpc);", "could change the case"),
     "on one line": (TEXT + "mpc.note = 'a'; mpc.gen(1, 8) = 0;", "could change the case"),
     "after return": (TEXT + "return\nmpc.areas = 1;", "could change the case"),
@@ -93,11 +97,66 @@ def test_refusals(read, name):
         read(content)
 
 
+COLUMNS = """
+[~, ~, ~, ~, BUS_I, BUS_TYPE, PD, QD, GS, BS, BUS_AREA, VM, ...
+    VA, BASE_KV] = idx_bus;
+[F_BUS T_BUS BR_R BR_X] = idx_brch;
+"""
+# What stands in the tables, and the statements that make TEXT of it.
+CONVERTED = [
+    ("90.5", "90500", COLUMNS + "mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;"),
+    ("90.5", "181", "mpc.bus(:,3) = 2^-1 .* mpc.bus(:,3)"),
+    ("90.5", "181", "pf = 0.5; mpc.bus(:,4) = mpc.bus(:,3) * sin(acos(pf)); "
+     "mpc.bus(:,3) = mpc.bus(:,3) * pf;"),
+    ("200", "2", "define_constants; mpc.gen(:, PMAX) = mpc.gen(:, PMAX) * mpc.baseMVA;"),
+    ("0.1\t", "52.9\t", COLUMNS + "volts = mpc.bus(1, BASE_KV) * 1e3; va = mpc.baseMVA * 1e6;\n"
+     "mpc.branch(:, [BR_R BR_X]) = mpc.branch(:, [BR_R BR_X]) / (volts^2 / va);"),
+]  # fmt: skip
+
+
+@pytest.mark.parametrize(("plain", "given", "statements"), CONVERTED)
+def test_units_converted_after_the_tables(read, plain, given, statements):
+    changed = TEXT.replace(plain, given)
+    assert read(changed) != read(TEXT) == read(changed + statements)
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "mpc.bus(:, 3) = mpc.bus(:, 3) + 1",
+        "mpc.bus(:, 3) = 1 / mpc.bus(:, 3)",
+        "mpc.bus(:, 3) = mpc.bus(:, 3) .* mpc.bus(:, 4)",
+        "mpc.bus(2, 3) = mpc.bus(2, 3) * 2",
+        "mpc.bus(:, 3) = mpc.bus(:, 3) / 0",
+        "mpc.bus(:, 3) = mpc.bus(:, 3) * sqrt(-1)",
+        "mpc.bus(:, 3) = mpc.bus(:, 3) * 2^3^2",
+        "mpc.bus(:, 3) = mpc.bus(:, 3) * rand(1)",
+        "mpc.bus(:, PD) = mpc.bus(:, PD) * 2",
+        "mpc.bus(:, 0) = mpc.bus(:, 0) * 2",
+        "mpc.bus(:, 14) = mpc.bus(:, 3) * 2",
+        "mpc.bus(:, [3 4]) = mpc.bus(:, 3) * 2",
+        "mpc.load(:, 3) = mpc.load(:, 3) * 2",
+        "mpc = 3",
+        "if 0, mpc.bus(:, 3) = mpc.bus(:, 3) * 2; end",
+        "a = " + "(" * 240 + "1" + ")" * 240,
+    ],
+)
+def test_other_statements_are_refused(read, statement):
+    with pytest.raises(ValueError, match=r"line 19: .*never executed"):
+        read(TEXT + statement)
+
+
+def test_unknown_fields_get_a_warning(read):
+    with pytest.warns(UserWarning, match=r"without.*mpc\.ramps \(line 19\), mpc\.x\.y"):
+        assert read(TEXT + "mpc.ramps = [1 2];\nmpc.x.y = 'z';") == read(TEXT)
+
+
 def test_a_file_past_the_size_limit(read):
     with pytest.raises(ValueError, match="limit of 20 MB"):
         read(b" " * (MAX_BYTES + 1))
 
 
+@pytest.mark.filterwarnings("ignore:.*solved without")
 def test_damage_gives_a_case_or_a_message_with_the_file_name(read):
     rng, refused = random.Random(0), 0
     pieces = [*"[](){};,'\"%\n-.0 =", "...", "Inf", "NaN", "1e999", "1e300", ""]
