@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from dmpc._types import Array
 from dmpc.comm.channel import Channel
 from dmpc.comm.link import CommunicationError, Link, Traffic
+from dmpc.comm.partition import HAS_METIS
 
 _TAGS = 2**15  # every MPI library has at least so many
 _ERRORS = ValueError, TypeError, MemoryError, Exception  # what other ranks can raise in their turn
@@ -37,6 +38,12 @@ class MPILink(Link):
         self._comm = self._channel.work
         self._channel.links += 1
         self._number = self._channel.links
+        if self._number == 1 and 0 < self.total(HAS_METIS) < self.size:
+            self._channel.links = 0
+            raise ValueError(
+                "pymetis is installed for some ranks only, so they would cut the network "
+                "differently; install it on all hosts or on none"
+            )
 
     def __reduce__(self) -> Any:
         raise TypeError("a controller that spans MPI ranks cannot be pickled or copied")
