@@ -123,26 +123,61 @@ def fetch(_: Any, pointer: Any, index: Any) -> Any:
     return types.void(pointer, types.intp), emit
 
 
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    for bit in (1, 2, 4):  # swap the off-diagonal blocks of side `bit`
+        low = [WIDTH + j - bit if j & bit else j for j in range(WIDTH)]
+        high = [j + bit for j in low]
+        rows = [
+            _shuffle(builder, rows[k & ~bit], rows[k | bit], high if k & bit else low)
+            for k in range(WIDTH)
+        ]
+    return rows
+
+
 @intrinsic
-def transpose(_: Any, target: Any, target_step: Any, source: Any, source_step: Any) -> Any:
-    """target[i · target_step + j] = source[j · source_step + i] for i, j < 8."""
+def transpose(_: Any, target: Any, target_rows: Any, source: Any, source_rows: Any) -> Any:
+    """target[target_rows[i] + j] = source[source_rows[j] + i] for i, j < 8.
+
+    Rows are given by a pointer to their eight offsets, or by the step from one to the next.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def row(pointer: Any, step: Any, k: int) -> Any:
-            return _address(builder, pointer, builder.mul(step, step.type(k)))
+        def addresses(pointer: Any, rows: Any) -> list[Any]:
+            if isinstance(rows.type, ir.PointerType):
+                offsets = [builder.load(builder.gep(rows, [_INT(k)])) for k in range(WIDTH)]
+            else:
+                offsets = [builder.mul(rows, rows.type(k)) for k in range(WIDTH)]
+            return [_address(builder, pointer, offset) for offset in offsets]
 
-        rows = [builder.load(row(args[2], args[3], k), align=8) for k in range(WIDTH)]
-        for bit in (1, 2, 4):  # swap the off-diagonal blocks of side `bit`
-            low = [WIDTH + j - bit if j & bit else j for j in range(WIDTH)]
-            high = [j + bit for j in low]
-            rows = [
-                _shuffle(builder, rows[k & ~bit], rows[k | bit], high if k & bit else low)
-                for k in range(WIDTH)
-            ]
-        for k, pack in enumerate(rows):
-            builder.store(pack, row(args[0], args[1], k), align=8)
+        packs = _transposed(builder, [builder.load(a, align=8) for a in addresses(*args[2:])])
+        for pack, address in zip(packs, addresses(*args[:2]), strict=True):
+            builder.store(pack, address, align=8)
 
-    return types.void(target, types.intp, source, types.intp), emit
+    def rows(kind: Any) -> Any:
+        return kind if isinstance(kind, types.CPointer) else types.intp
+
+    return types.void(target, rows(target_rows), source, rows(source_rows)), emit
+
+
+@intrinsic
+def to_bits(_: Any, truths: Any) -> Any:
+    """The integer whose bit k is lane k."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(args[0], ir.IntType(WIDTH)), ir.IntType(64))
+
+    return types.int64(truths), emit
+
+
+@intrinsic
+def from_bits(_: Any, bits: Any) -> Any:
+    """The truth values whose lane k is bit k."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        byte = builder.trunc(args[0], ir.IntType(WIDTH))
+        return builder.bitcast(byte, ir.VectorType(ir.IntType(1), WIDTH))
+
+    return _TRUTHS(types.int64), emit
 
 
 def _lanewise(result: Any, build: Callable[..., Any]) -> Any:
@@ -190,6 +225,9 @@ minimum = _lanewise(_PACK, _smaller)
 magnitude = _lanewise(_PACK, lambda builder, a: _call(builder, "fabs", a))
 root = _lanewise(_PACK, lambda builder, a: _call(builder, "sqrt", a))
 where = _lanewise(_PACK, lambda builder, truths, a, b: builder.select(truths, a, b))
+# The pack that begins one lane before b, or one lane after a, if a and b follow each other.
+one_earlier = _lanewise(_PACK, lambda builder, a, b: _shuffle(builder, a, b, [*range(7, 15)]))
+one_later = _lanewise(_PACK, lambda builder, a, b: _shuffle(builder, a, b, [*range(1, 9)]))
 anywhere = _lanewise(types.boolean, _anywhere)  # whether any lane is not zero
 total = _lanewise(types.float64, lambda builder, a: _fold(builder, a, builder.fadd))
 largest = _lanewise(
