@@ -51,8 +51,8 @@ def _subsystem(
     zeros = constant(0.0, n_x)
     out.rows(t.DYNAMICS, ALWAYS, zeros, zeros, zeros)
     out.term(me, t.X, _identity(n_x, -1.0))
-    for name, (A, B, E) in [(None, (own.A, own.B, own.E)), *sources.items()]:
-        source = me if name is None else number[name]
+    for name, term in [(None, own), *sources.items()]:
+        source, A, B, E = me if name is None else number[name], term.A, term.B, term.E
         if A is not None:
             out.term(source, t.X_BEFORE, A)
         if B is not None:
