@@ -1,92 +1,42 @@
-"""Other solvers as controllers: set up once, then given a new state at every step."""
-
-import warnings
+"""Other solvers as controllers: set up once, then given a new state and schedules at every step."""
 
 import numpy as np
 from scipy import sparse
 
 import dmpc
-from dmpc.model.matrices import stack
-from dmpc.model.signals import Signal
+from benchmarks.stacked import Stacked
 
 
-class Stacked:
-    """z = [u(0), x(1), u(1), …]: min ½ zᵀPz, A z = b, low ≤ C z ≤ high, lb ≤ z ≤ ub.
+class Peer:
+    """`tolerances` run from loose to tight, and `warm` says whether a step uses the one before.
 
-    It covers what the benchmark plants use: weights, limits, rate limits and shared inputs.
+    After a step, `solved` is the solver's own verdict and `z` its solution.
     """
 
-    def __init__(self, net, horizon):
-        parts = list(net._subsystems.values())
-        self.model = model = stack(net)
-        n_x, n_u = model.B.shape
-        self.n_x, self.n_u, self.horizon = n_x, n_u, horizon
+    tolerances, warm, solved = (None,), False, True
 
-        def weights(name):
-            blocks = [getattr(part, name) for part in parts]
-            return sparse.block_diag([w if w.ndim == 2 else np.diag(w) for w in blocks], "csr")
-
-        def limits(name, absent):
-            given = [getattr(part, name) for part in parts]
-            pairs = zip(given, parts, strict=True)
-            return np.concatenate([np.full(p.n_u, absent) if v is None else v for v, p in pairs])
-
-        self.R, self.Q, self.end = (weights(f"{k}_weight") for k in ("input", "state", "terminal"))
-        self.P = sparse.block_diag([self.R, self.Q] * (horizon - 1) + [self.R, self.end], "csc")
-        self.P.eliminate_zeros()
-        self.lb, self.ub = (
-            np.tile(np.append(limits(f"u_{side}", 0), limits(f"x_{side}", 0)), horizon)
-            for side in ("min", "max")
-        )
-        now, before = sparse.eye(horizon), sparse.eye(horizon, k=-1)
-        inputs, states = sparse.eye(n_u, n_u + n_x, format="csr"), sparse.eye(n_x, n_u + n_x, n_u)
-        self.A = sparse.csc_matrix(
-            sparse.kron(now, states - model.B @ inputs) - sparse.kron(before, model.A @ states)
-        )
-        down, up = limits("du_min", -np.inf), limits("du_max", np.inf)
-        self.rated = np.flatnonzero(np.isfinite(down) | np.isfinite(up))
-        rows, low, high = [inputs[self.rated]], [down[self.rated]], [up[self.rated]]
-        where = Signal("u", net._subsystems).slices
-        for joint in net._joint.values():
-            rows.append(sparse.csr_matrix(sum(M @ inputs[where[k]] for k, M in joint.u.items())))
-            low.append(joint.lower)
-            high.append(joint.upper)
-        stage = sparse.vstack(rows)
-        moves = sparse.eye(stage.shape[0], len(self.rated)) @ inputs[self.rated]
-        self.C = sparse.csc_matrix(sparse.kron(now, stage) - sparse.kron(before, moves))
-        self.low, self.high = (np.tile(np.concatenate(side), horizon) for side in (low, high))
-        for matrix in (self.A, self.C):
-            matrix.eliminate_zeros()
-
-    def b(self, x):
-        b = np.zeros(self.A.shape[0])
-        b[: self.n_x] = self.model.A @ x
-        return b
-
-    def sides(self, u_prev):
-        low, high = self.low.copy(), self.high.copy()
-        low[: len(self.rated)] += u_prev[self.rated]
-        high[: len(self.rated)] += u_prev[self.rated]
-        return low, high
-
-    def shifted(self, values):
-        stage = len(values) // self.horizon
-        return np.concatenate([values[stage:], values[len(values) - stage :]])
+    def inputs(self):
+        return self.qp.inputs(self.z)
 
 
-class Ours:
-    tolerances, remembers = (None,), True
+class Ours(Peer):
+    warm = True
 
     def __init__(self, net, horizon, tolerance, **options):
         self.mpc = dmpc.MPC(net, horizon, **options)
-        self.rated = self.mpc._planner._horizon.has_moves
+        self.rated = any(net[name]["du_max"] is not None for name in net.names)
 
-    def step(self, x, u_prev):
-        return self.mpc.step(x, u_prev=u_prev) if self.rated else self.mpc.step(x)
+    def step(self, x, u_prev, schedules):
+        if self.rated:
+            return self.mpc.step(x, u_prev=u_prev, **schedules)
+        return self.mpc.step(x, **schedules)
+
+    def inputs(self):
+        return self.mpc.plan.inputs
 
 
-class OSQP:
-    tolerances, remembers = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6, 1e-7), True
+class OSQP(Peer):
+    tolerances, warm = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6, 1e-7), True
 
     def __init__(self, net, horizon, tolerance):
         import osqp
@@ -98,7 +48,7 @@ class OSQP:
         self.solver, self.last = osqp.OSQP(), None
         self.solver.setup(
             sparse.csc_matrix(sparse.triu(qp.P)),
-            np.zeros(len(qp.lb)),
+            qp.q,
             sparse.csc_matrix(rows),
             *self._sides(np.zeros(qp.n_x), np.zeros(qp.n_u)),
             eps_abs=tolerance,
@@ -112,48 +62,53 @@ class OSQP:
         b, sides = self.qp.b(x), zip(self.qp.sides(u_prev), (self.qp.lb, self.qp.ub), strict=True)
         return [np.concatenate([b, side, bound[self.bounded]]) for side, bound in sides]
 
-    def step(self, x, u_prev):
+    def step(self, x, u_prev, schedules):
+        if schedules:
+            self.qp.read(schedules)
         low, high = self._sides(x, u_prev)
-        self.solver.update(l=low, u=high)
+        self.solver.update(q=self.qp.q if schedules else None, l=low, u=high)
         if self.last is not None:
             y = np.concatenate([self.qp.shifted(part) for part in np.split(self.last.y, self.cuts)])
             self.solver.warm_start(x=self.qp.shifted(self.last.x), y=y)
         self.last = self.solver.solve(raise_error=False)
-        return self.last.x[: self.qp.n_u].copy()
+        self.z, self.solved = self.last.x, self.last.info.status == "solved"
+        return self.z[: self.qp.n_u].copy()
 
 
-class PIQP:
-    tolerances, remembers = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7), False
-    back_end = "sparse_ldlt"
+class PIQP(Peer):
+    tolerances, back_end = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8), "sparse_ldlt"
 
     def __init__(self, net, horizon, tolerance):
         import piqp
 
         self.qp = qp = Stacked(net, horizon)
-        self.solver = piqp.SparseSolver()
+        self.solver, self.success = piqp.SparseSolver(), piqp.PIQP_SOLVED
         settings = self.solver.settings
         settings.kkt_solver = getattr(piqp.KKTSolver, self.back_end)
         settings.eps_abs = settings.eps_duality_gap_abs = tolerance
         settings.eps_rel = settings.eps_duality_gap_rel = tolerance / 1e3
-        b, q = qp.b(np.zeros(qp.n_x)), np.zeros(len(qp.lb))
-        self.solver.setup(sparse.csc_matrix(qp.P), q, qp.A, b, qp.C, qp.low, qp.high, qp.lb, qp.ub)
+        b = qp.b(np.zeros(qp.n_x))
+        self.solver.setup(qp.P, qp.q, qp.A, b, qp.C, qp.low, qp.high, qp.lb, qp.ub)
 
-    def step(self, x, u_prev):
-        if len(self.qp.rated):
-            low, high = self.qp.sides(u_prev)
-            self.solver.update(b=self.qp.b(x), h_l=low, h_u=high)
-        else:
-            self.solver.update(b=self.qp.b(x))
-        self.solver.solve()
-        return self.solver.result.x[: self.qp.n_u].copy()
+    def step(self, x, u_prev, schedules):
+        qp, changed = self.qp, {}
+        if schedules:
+            qp.read(schedules)
+            changed = {"c": qp.q, "x_l": qp.lb, "x_u": qp.ub}
+        if schedules or len(qp.rated):
+            changed["h_l"], changed["h_u"] = qp.sides(u_prev)
+        self.solver.update(b=qp.b(x), **changed)
+        self.solved = self.solver.solve() == self.success
+        self.z = self.solver.result.x
+        return self.z[: qp.n_u].copy()
 
 
 class PIQPMultistage(PIQP):
     back_end = "sparse_multistage"
 
 
-class Clarabel:
-    tolerances, remembers = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10), False
+class Clarabel(Peer):
+    tolerances = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12)
 
     def __init__(self, net, horizon, tolerance):
         import clarabel
@@ -169,7 +124,7 @@ class Clarabel:
         equalities = qp.A.shape[0]
         self.solver = clarabel.DefaultSolver(
             sparse.csc_matrix(sparse.triu(qp.P)),
-            np.zeros(len(qp.lb)),
+            qp.q,
             sparse.csc_matrix(rows),
             sides[self.kept],
             [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(rows.shape[0] - equalities)],
@@ -180,118 +135,177 @@ class Clarabel:
         low, high = self.qp.sides(u_prev)
         return np.concatenate([self.qp.b(x), high, -low, self.qp.ub, -self.qp.lb])
 
-    def step(self, x, u_prev):
+    def step(self, x, u_prev, schedules):
+        if schedules:
+            self.qp.read(schedules)
+            self.solver.update(q=self.qp.q)
         self.solver.update(b=self._sides(x, u_prev)[self.kept])
-        return np.array(self.solver.solve().x[: self.qp.n_u])
+        solution = self.solver.solve()
+        self.z, self.solved = solution.x, str(solution.status) == "Solved"
+        return np.array(self.z[: self.qp.n_u])
 
 
-class DAQP:
+class DAQP(Peer):
     """On the condensed problem, keeping its factors and active set between steps."""
 
-    tolerances, remembers = (1e-4, 1e-6), True
-    most_inputs = 1500  # over the horizon; the condensed matrices are dense
+    tolerances, warm = (1e-4, 1e-6), True
+    most_variables = 1600  # inputs and excesses over the horizon; the condensed matrices are dense
 
     def __init__(self, net, horizon, tolerance):
         import daqp
         from scipy.sparse.linalg import splu
 
-        self.qp = qp = Stacked(net, horizon)
-        if qp.n_u * horizon > self.most_inputs:
+        if net.n_u * horizon > self.most_variables:
             raise MemoryError("too large to condense")
-        is_input = np.tile(np.arange(qp.n_u + qp.n_x) < qp.n_u, horizon)
-        dynamics = splu(qp.A[:, ~is_input])
-        by_input, by_state = np.eye(len(qp.lb))[:, is_input], np.zeros((len(qp.lb), qp.n_x))
-        by_input[~is_input] = -dynamics.solve(qp.A[:, is_input].toarray())
-        by_state[~is_input] = dynamics.solve(np.eye(qp.A.shape[0], qp.n_x) @ qp.model.A)
-        limited = ~is_input & (np.isfinite(qp.lb) | np.isfinite(qp.ub))
-        self.gradient, self.drift = by_input.T @ (qp.P @ by_state), by_state[limited]
-        self.low, self.high = (
-            np.concatenate([bound[is_input], bound[limited], side])
-            for bound, side in ((qp.lb, qp.low), (qp.ub, qp.high))
-        )
+        self.qp = qp = Stacked(net, horizon)
+        place = np.tile(np.arange(qp.width), horizon)
+        self.free = free = (place < qp.n_u) | (place >= qp.n_u + qp.n_x)
+        self.limited = limited = ~free & (np.isfinite(qp.lb) | np.isfinite(qp.ub))
+        self.dynamics = splu(qp.A[:, ~free])
+        by_input, by_state = np.zeros((len(free), free.sum())), np.zeros((len(free), qp.n_x))
+        by_input[free] = np.eye(free.sum())
+        by_input[~free] = -self.dynamics.solve(qp.A[:, free].toarray())
+        by_state[~free] = self.dynamics.solve(np.eye(qp.A.shape[0], qp.n_x) @ qp.model.A)
+        self.by_input, self.gradient = by_input, by_input.T @ (qp.P @ by_state)
+        self.drift = by_state[limited]
+        self.low, self.high = self._sides(qp.low, qp.high, np.zeros(len(free)))
         self.offset = np.zeros(len(self.low))
-        self.states = self.offset[is_input.sum() : is_input.sum() + limited.sum()]
+        self.states = self.offset[free.sum() : free.sum() + limited.sum()]
         self.moves = self.offset[len(self.low) - len(qp.low) :][: len(qp.rated)]
         self.solver = daqp.Model()
         rows = np.vstack([by_input[limited], qp.C @ by_input])
         hessian = by_input.T @ (qp.P @ by_input)
         self.solver.setup(hessian, np.zeros(len(hessian)), rows, self.high.copy(), self.low.copy())
-        self.solver.settings = {"primal_tol": tolerance}
+        self.solver.settings = {"primal_tol": tolerance, "iter_limit": 100_000}
 
-    def step(self, x, u_prev):
-        np.dot(self.drift, x, out=self.states)
-        if len(self.moves):
-            self.moves[:] = -u_prev[self.qp.rated]
-        high, low = self.high - self.offset, self.low - self.offset
-        self.solver.update(f=self.gradient @ x, bupper=high, blower=low)
-        return self.solver.solve()[0][: self.qp.n_u]
+    def _sides(self, low, high, z):
+        """The limits of the free variables, the states and the rows, measured from the plan z."""
+        return [
+            np.concatenate([bound[self.free], (bound - z)[self.limited], side - self.qp.C @ z])
+            for bound, side in ((self.qp.lb, low), (self.qp.ub, high))
+        ]
+
+    def step(self, x, u_prev, schedules):
+        qp = self.qp
+        if schedules:
+            qp.read(schedules)
+            unforced = np.zeros(len(self.free))
+            unforced[~self.free] = self.dynamics.solve(qp.b(x))
+            gradient = self.by_input.T @ (qp.P @ unforced + qp.q)
+            low, high = self._sides(*qp.sides(u_prev), unforced)
+        else:
+            np.dot(self.drift, x, out=self.states)
+            if len(self.moves):
+                self.moves[:] = -u_prev[qp.rated]
+            gradient, low, high = self.gradient @ x, self.low - self.offset, self.high - self.offset
+        self.solver.update(f=gradient, bupper=high, blower=low)
+        self.z, _, flag, _ = self.solver.solve()
+        self.solved = flag > 0
+        return self.z[: qp.n_u]
 
 
-class DoMPC:
-    tolerances, remembers = (1e-6, 1e-8), True
+class HiGHS(Peer):
+    """The dual simplex method after presolve, for linear programs."""
+
+    tolerances, method = (1e-5, 1e-7), "simplex"
+
+    def __init__(self, net, horizon, tolerance):
+        import highspy
+
+        self.qp = qp = Stacked(net, horizon)
+        self.solver, self.success = highspy.Highs(), highspy.HighsModelStatus.kOptimal
+        options = {"output_flag": False, "solver": self.method, "run_crossover": "off"}
+        for kind in ("primal_feasibility", "dual_feasibility", "ipm_optimality"):
+            options[f"{kind}_tolerance"] = tolerance
+        for option in options.items():
+            self.solver.setOptionValue(*option)
+        rows = sparse.vstack([qp.A, qp.C], "csr")
+        self.solver.addVars(len(qp.lb), qp.lb, qp.ub)
+        low, high = np.append(qp.load, qp.low), np.append(qp.load, qp.high)
+        self.solver.addRows(len(low), low, high, rows.nnz, rows.indptr, rows.indices, rows.data)
+        self.rows, self.columns = (np.arange(size, dtype=np.int32) for size in rows.shape)
+
+    def step(self, x, u_prev, schedules):
+        qp, solver = self.qp, self.solver
+        qp.read(schedules)
+        low, high = (np.append(qp.b(x), side) for side in qp.sides(u_prev))
+        self._prepare()
+        solver.changeColsCost(len(qp.q), self.columns, qp.q)
+        solver.changeColsBounds(len(qp.q), self.columns, qp.lb, qp.ub)
+        solver.changeRowsBounds(len(low), self.rows, low, high)
+        solver.run()
+        self.z = solver.getSolution().col_value
+        self.solved = solver.getModelStatus() == self.success
+        return np.array(self.z[: qp.n_u])
+
+    def _prepare(self):
+        self.solver.clearSolver()
+
+
+class HiGHSInteriorPoint(HiGHS):
+    tolerances, method = (1e-4, 1e-5, 1e-6, 1e-8), "ipm"
+
+
+class HiGHSWarm(HiGHS):
+    """The simplex method from the last basis, shifted by one step."""
+
+    warm = True
+
+    def _prepare(self):
+        basis = self.solver.getBasis()
+        if basis.valid:
+            columns, rows, cut = basis.col_status, basis.row_status, self.qp.A.shape[0]
+            basis.col_status = self._shifted(columns)
+            basis.row_status = self._shifted(rows[:cut]) + self._shifted(rows[cut:])
+            basis.alien = True  # HiGHS then completes it if it is singular
+            self.solver.setBasis(basis)
+
+    def _shifted(self, statuses):
+        stage = len(statuses) // self.qp.horizon
+        return statuses[stage:] + statuses[-stage:]
+
+
+class HPIPM(Peer):
+    """Through CasADi's buffers, which copy nothing in Python. It is given bounds only."""
+
+    tolerances = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8)
 
     def __init__(self, net, horizon, tolerance):
         import casadi
 
-        with warnings.catch_warnings(action="ignore"):
-            import do_mpc
+        self.qp = qp = Stacked(net, horizon)
+        if qp.C.shape[0]:
+            raise NotImplementedError("only bounds are written for it")
+        n_x, n_u = qp.n_x, qp.n_u
+        start = sparse.eye(qp.A.shape[0], n_x) @ qp.model.A  # x(0) is a variable with equal bounds
+        H = casadi.DM(sparse.csc_matrix(sparse.block_diag([sparse.eye(n_x), qp.P])))
+        A = casadi.DM(sparse.csc_matrix(sparse.hstack([start, -qp.A])))
+        settings = {f"res_{kind}_max": tolerance for kind in "gbdm"}
+        options = {"N": horizon, "nx": [n_x] * (horizon + 1), "nu": [n_u] * horizon + [0]}
+        options |= {"ng": [0] * (horizon + 1), "error_on_fail": False}
+        options["hpipm"] = {"mode": "speed", "iter_max": 100, **settings}
+        patterns = {"h": H.sparsity(), "a": A.sparsity()}
+        self.solver = casadi.conic("qp", "hpipm", patterns, options)
+        self.buffer, self.solve = self.solver.buffer()
+        self.data = {"h": np.array(H.nonzeros()), "a": np.array(A.nonzeros())}
+        self.data |= {"lba": qp.load, "uba": qp.load, "g": np.zeros(n_x + len(qp.q))}
+        self.data |= {
+            "lbx": np.append(np.zeros(n_x), qp.lb),
+            "ubx": np.append(np.zeros(n_x), qp.ub),
+        }
+        self.data |= {"x0": self.data["g"], "lam_x0": self.data["g"], "lam_a0": qp.load}
+        self.results = [np.zeros(self.solver.nnz_out(k)) for k in range(self.solver.n_out())]
+        self.z = self.results[0][n_x:]
 
-        qp = Stacked(net, horizon)
-        model = do_mpc.model.Model("discrete")
-        x, u = model.set_variable("_x", "x", qp.n_x), model.set_variable("_u", "u", qp.n_u)
-        A, B, Q, R, P = (
-            casadi.sparsify(casadi.DM(M.toarray()))
-            for M in (qp.model.A, qp.model.B, qp.Q, qp.R, qp.end)
-        )
-        model.set_rhs("x", A @ x + B @ u)
-        model.setup()
-        warnings.filterwarnings("ignore", module="casadi", category=FutureWarning)
-        self.mpc = mpc = do_mpc.controller.MPC(model)
-        mpc.settings.n_horizon, mpc.settings.t_step = horizon, net.dt
-        mpc.settings.use_terminal_bounds = True
-        mpc.settings.supress_ipopt_output()
-        mpc.settings.nlpsol_opts["ipopt.tol"] = tolerance
-        mpc.set_objective(lterm=x.T @ Q @ x + u.T @ R @ u, mterm=x.T @ P @ x)
-        mpc.set_rterm(u=0.0)
-        for side, bound in (("lower", qp.lb), ("upper", qp.ub)):
-            mpc.bounds[side, "_u", "u"] = bound[: qp.n_u]
-            mpc.bounds[side, "_x", "x"] = bound[qp.n_u : qp.n_u + qp.n_x]
-        mpc.setup()
-        mpc.set_initial_guess()
+    def step(self, x, u_prev, schedules):
+        self.data["lbx"][: len(x)] = self.data["ubx"][: len(x)] = x
+        for name, values in self.data.items():  # a solve moves the buffer's pointers
+            self.buffer.set_arg(self.solver.index_in(name), memoryview(values))
+        for k, values in enumerate(self.results):
+            self.buffer.set_res(k, memoryview(values))
+        self.solve()
+        return self.z[: self.qp.n_u].copy()
 
-    def step(self, x, u_prev):
-        return self.mpc.make_step(x[:, None]).ravel()
-
-
-class ControlOptimal:
-    """python-control's `optimal`. It is given the input limits only, which favours it."""
-
-    tolerances, remembers = (1e-10,), False
-
-    def __init__(self, net, horizon, tolerance):
-        from control import optimal
-
-        qp, system = Stacked(net, horizon), net.to_statespace()
-        self.problem = optimal.OptimalControlProblem(
-            system,
-            np.arange(horizon + 1) * net.dt,
-            optimal.quadratic_cost(system, qp.Q.toarray(), qp.R.toarray()),
-            [optimal.input_range_constraint(system, qp.lb[: qp.n_u], qp.ub[: qp.n_u])],
-            terminal_cost=optimal.quadratic_cost(system, qp.end.toarray(), qp.R.toarray()),
-            minimize_options={"ftol": tolerance},
-        )
-
-    def step(self, x, u_prev):
-        return self.problem.compute_trajectory(x, print_summary=False).inputs[:, 0]
-
-
-SOLVERS = {
-    "dmpc": Ours,
-    "OSQP": OSQP,
-    "PIQP": PIQP,
-    "PIQP multistage": PIQPMultistage,
-    "Clarabel": Clarabel,
-    "DAQP": DAQP,
-    "do-mpc": DoMPC,
-    "control.optimal": ControlOptimal,
-}
+    @property
+    def solved(self):
+        return self.buffer.stats()["success"]

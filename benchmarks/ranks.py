@@ -1,8 +1,7 @@
-"""Two ranks against one on a mass grid, a rank's memory, and estimates for slower links.
+"""Two ranks against one on a mass grid or a fleet, a rank's memory, and estimates for slower links.
 
-    python -m benchmarks.ranks [--size 10000] [--steps 30] [--repeats 3]
-
-Every figure comes from fresh processes with one thread each.
+Every figure comes from fresh processes with one thread each. A fleet's cars all meet in one meter,
+so each rank describes the whole fleet.
 """
 
 import argparse
@@ -10,6 +9,7 @@ import gc
 import json
 import math
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -23,10 +23,12 @@ import psutil
 import dmpc
 import plants
 from benchmarks import loops
+from benchmarks.report import table
 
 LATENCIES = 1e-4, 1e-3, 1e-2
 BANDWIDTH = 1e9 / 8  # bytes a second
 MILLION = 1_000_000
+SIZES = {"mass_grid": 10_000, "ev_fleet": 5_000}
 
 
 def describe_strip(path, size, rank, ranks):
@@ -34,9 +36,9 @@ def describe_strip(path, size, rank, ranks):
     net = plants.mass_grid(size)
     own = net.names[rank * size // ranks : (rank + 1) * size // ranks]
     couplings = [(s, t, c.A) for t in own for s, c in net._incoming[t].items()]
-    sources, targets, pulls = zip(*couplings, strict=True)
+    sources, targets, springs = zip(*couplings, strict=True)
     A, B = ([net[name][key] for name in own] for key in "AB")
-    np.savez(path, names=own, A=A, B=B, sources=sources, targets=targets, pulls=pulls)
+    np.savez(path, names=own, A=A, B=B, sources=sources, targets=targets, springs=springs)
 
 
 def load_strip(path):
@@ -47,8 +49,8 @@ def load_strip(path):
     sources, targets = saved["sources"].tolist(), saved["targets"].tolist()
     for name in sorted(set(sources) - set(net.names)):
         net.add_neighbor(name, n_x=2, n_u=1)
-    for source, target, pull in zip(sources, targets, saved["pulls"], strict=True):
-        net.couple(source=source, target=target, A=pull)
+    for source, target, spring in zip(sources, targets, saved["springs"], strict=True):
+        net.couple(source=source, target=target, A=spring)
     return net
 
 
@@ -62,21 +64,22 @@ def work(folder, mode):
     from mpi4py.MPI import COMM_WORLD as world
 
     options = {"threads": 1, "comm": world if world.size > 1 else None, "timeout": 600}
-    dmpc.MPC(plants.mass_grid(16), loops.HORIZON, **options).step(np.ones(32))
-    states, expected = (np.load(folder / f"{name}.npy") for name in ("states", "inputs"))
-    size, local = expected.shape[1], mode == "local"
+    plant, size, loop = pickle.loads((folder / "loop.pickle").read_bytes())
+    loops.usual(plant, 16, 1, **options)  # loads the kernels
+    local, n_x = mode == "local", len(loop.states[0]) // size
     first, stop = ((world.rank + k) * size // world.size if local else k * size for k in (0, 1))
     before = resident()
     strip = folder / f"{world.rank}-of-{world.size}.npz"
-    net = load_strip(strip) if local else plants.mass_grid(size)
-    mpc = dmpc.MPC(net, loops.HORIZON, local=local, **options)
+    net = load_strip(strip) if local else loops.network(plant, size)
+    mpc = dmpc.MPC(net, loop.horizon, local=local, **options)
     rows = []
-    for x, reference in zip(states[:, 2 * first : 2 * stop], expected[:, first:stop], strict=True):
+    for k, expected in enumerate(loop.previous[1:]):
+        x, _, schedules = loop.at(k)
         world.Barrier()
         started = perf_counter()
-        u = mpc.step(x)
+        u = mpc.step(x[n_x * first : n_x * stop], **schedules)
         seconds, plan = perf_counter() - started, mpc.plan
-        if abs(u - reference).max() > 2e-4:
+        if abs((u - expected[first:stop]) / loop.span[first:stop]).max() > 2e-4:
             raise RuntimeError("the ranks' input differs from that of one process")
         rows.append([seconds, plan.iterations, plan.rounds, plan.reductions, plan.bytes])
     worst = np.max(world.allgather(rows), axis=0).mean(axis=0)
@@ -110,37 +113,29 @@ def measure(folder, ranks, mode):
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def prepare(folder, size, steps):
-    net = plants.mass_grid(size)
-    loop = loops.record(net, steps + 1)
-    np.save(folder / "states.npy", loop.states[:-1])
-    np.save(folder / "inputs.npy", loop.previous[1:])
-    for ranks in (2, 4):
+def prepare(folder, plant, size, steps):
+    loop = loops.usual(plant, size, steps + 1)[1]
+    (folder / "loop.pickle").write_bytes(pickle.dumps((plant, size, loop)))
+    for ranks in (2, 4) if plant == "mass_grid" else ():
         for rank in range(ranks):
             describe_strip(folder / f"{rank}-of-{ranks}.npz", size, rank, ranks)
-
-
-def table(heads, rows):
-    for cells in (heads, ["---"] * len(heads), *rows):
-        print("|", " | ".join(cells), "|")
-    print()
 
 
 def estimate(figures, size, subsystems, ranks, latency):
     """Seconds a step with `local=True`, from the figures of two ranks that share `size` masses.
 
-    Work follows a rank's share. A square share has four borders where a half has one, a sum
+    Work follows the size of a rank's part. A square part has four borders where a half has one, a sum
     takes log2(ranks) latencies, and the number of iterations is taken not to grow.
     """
-    share = subsystems / ranks
-    border = 1 if ranks == 2 else 4 * math.sqrt(share / size)
+    part = subsystems / ranks
+    border = 1 if ranks == 2 else 4 * math.sqrt(part / size)
     waits = figures["rounds"] + figures["sums"] * math.ceil(math.log2(ranks))
-    work = figures["seconds"] * share / (size / 2)
+    work = figures["seconds"] * part / (size / 2)
     return work + waits * latency + border * figures["bytes"] / BANDWIDTH
 
 
 def report(found, size):
-    alone, pair = found[1, "whole"], found[2, "local"]
+    alone, pair = found[1, "whole"], found.get((2, "local"))
     heads = "Ranks", "Network", "Mean step, ms", "Speed-up", "Iterations", "Rounds"
     rows = [
         [
@@ -153,6 +148,8 @@ def report(found, size):
         if ranks <= 2
     ]
     table((*heads, "Global operations", "kB sent by a rank"), rows)
+    if pair is None:
+        return
     rows = [
         [
             *(str(ranks), mode, f"{size // ranks:,}", f"{f['memory'] / 1e6:.0f}"),
@@ -171,21 +168,24 @@ def report(found, size):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--size", type=int, default=10_000)
+    parser.add_argument("--plant", choices=SIZES, default="mass_grid")
+    parser.add_argument("--size", type=int, help="10,000 masses or 5,000 cars by default")
     parser.add_argument("--steps", type=int, default=30)
     parser.add_argument("--repeats", type=int, default=3, help="the fastest run counts")
     parser.add_argument("--work", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.work:
         return work(Path(options.work[0]), options.work[1])
+    size, strips = options.size or SIZES[options.plant], options.plant == "mass_grid"
     with tempfile.TemporaryDirectory() as folder:
-        prepare(Path(folder), options.size, options.steps)
-        timed = [(1, "whole"), (2, "whole"), (2, "local")]
+        prepare(Path(folder), options.plant, size, options.steps)
+        timed = [(1, "whole"), (2, "whole")] + [(2, "local")] * strips
         rounds = [[measure(folder, *case) for case in timed] for _ in range(options.repeats)]
         fastest = (min(runs, key=lambda f: f["seconds"]) for runs in zip(*rounds, strict=True))
         found = dict(zip(timed, fastest, strict=True))
-        found[4, "local"] = measure(folder, 4, "local")
-    return report(found, options.size)
+        if strips:
+            found[4, "local"] = measure(folder, 4, "local")
+    return report(found, size)
 
 
 if __name__ == "__main__":

@@ -1,138 +1,123 @@
 """Whole `mpc.step` calls in closed loop, beside other solvers at equal accuracy.
 
-Every solver replays the same states in a process of its own. A peer runs at the loosest of its
-tolerances that keeps the inputs within 1e-4 of their range, which is what dmpc promises. Where
-no peer gets that far in time, each runs at its loosest, and the ratio is a lower bound.
+Every solver replays the same states and schedules in a process of its own. A peer runs at the
+loosest of its tolerances at which it calls every step solved and is as accurate as dmpc promises
+to be. Where the fastest peer does not get that far in time, the ratio is a lower bound.
 """
 
 import argparse
-import multiprocessing
 from pathlib import Path
-from time import perf_counter, process_time
+from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
 
-import dmpc
 from benchmarks import loops
-from benchmarks.peers import PIQP, SOLVERS, Ours
-from benchmarks.report import apart, figure, machine, resident, stolen_time, table
+from benchmarks.report import figure, machine, stolen_time, table
+from benchmarks.timing import ACCURACY, SOLVERS, Limits, Reference, Timing, measure
 
-NETWORKS = [
-    ("mass_chain", 4),
-    ("mass_chain", 36),
-    ("mass_chain", 256),
-    ("mass_grid", 256),
-    ("power_grid", 256),
-    ("platoon", 64),
-    ("mixed_network", 256),
+
+class Case(NamedTuple):
+    plant: str
+    size: int
+    horizon: int | None = None  # the plant's usual one
+
+    def __str__(self):
+        horizon = f", N = {self.horizon}" if self.horizon else ""
+        return f"{self.plant.replace('_', ' ')}, {self.size}{horizon}"
+
+
+CASES = [
+    Case("ev_fleet", 500),
+    Case("ev_fleet_lp", 500),
+    *(Case("building", size) for size in (64, 256)),
+    *(Case("platoon", size) for size in (4, 16, 64, 256)),
+    *(Case("mass_chain", size) for size in (4, 36, 256)),
+    *(Case(plant, 256) for plant in ("mass_grid", "power_grid", "mixed_network")),
+    Case("platoon", 4, 100),
+    Case("mass_chain", 4, 200),
 ]
-FIRST_TRIES = ("do-mpc", "control.optimal")  # run on the smallest network only
-ACCURACY = 1e-4
+CLEARLY_SLOWER = 3  # times the best peer's mean step; a peer's steps differ by less in one loop
+_HIGHS = ["HiGHS warm", "HiGHS", "HiGHS interior point"]
 
 
-class Timing(NamedTuple):
-    mean: float
-    worst: float
-    set_up: float
-    memory: float
-    cores: float
-    error: float
-    tolerance: float | None
-    steps: int
-
-
-def exact_inputs(net, loop):
-    """By PIQP, or where that takes minutes by dmpc at a hundredth of its tolerance.
-
-    In that case it is the peers' agreement with these inputs that confirms them.
-    """
-    if len(net) < 100:
-        judge = PIQP(net, loops.HORIZON, 1e-9)
+def peers_for(case, everything):
+    """The likely winner comes first, so that the others can be abandoned early."""
+    if case.plant in ("ev_fleet", "ev_fleet_lp", "platoon"):
+        names = ["PIQP", "Clarabel", "OSQP", "PIQP multistage"]
     else:
-        judge = Ours(net, loops.HORIZON, None, method="dg-fast", tol=ACCURACY / 100)
-    return loops.replay(judge, loop, range(len(loop.states)))[0]
+        names = ["OSQP", "Clarabel", "PIQP", "PIQP multistage"]
+    names.insert(0 if case.size <= 36 else len(names), "DAQP")
+    if case.plant == "ev_fleet_lp":
+        return _HIGHS + names
+    if case.horizon:
+        return ["HPIPM", *names]
+    return names + ["do-mpc", "control.optimal"] * (everything and case == Case("mass_chain", 4))
 
 
-def measure(name, plant, size, loop, exact, budget, tolerances=None):
-    solver, net = SOLVERS[name], loops.network(plant, size)
-    solver(loops.network("mass_chain", 2), 2, solver.tolerances[-1])  # loads its code
-    before, memory = resident(), None
-    tolerances = tolerances or solver.tolerances
-    for tolerance in tolerances:
-        started = perf_counter()
-        controller = solver(net, loops.HORIZON, tolerance)
-        set_up, cpu = perf_counter() - started, process_time()
-        last = tolerance == tolerances[-1]
-        steps, seconds, error = _run(controller, loop, exact, budget, give_up=not last)
-        cores = (process_time() - cpu) / (perf_counter() - started - set_up)
-        memory = resident() - before if memory is None else memory
-        if error <= ACCURACY or last:
-            break
-        del controller
-    runs = [seconds]
-    while len(runs) < 9 and np.sum(runs) + set_up * len(runs) < 2:
-        runs.append(loops.replay(solver(net, loops.HORIZON, tolerance), loop, steps)[1])
-    seconds = np.median(runs, axis=0)
-    return Timing(
-        seconds.mean(), seconds.max(), set_up, memory, cores, error, tolerance, len(steps)
-    )
+def compare(case, options):
+    """Each solver's `Timing` or why it has none, the ratio of each round, and the iterations."""
+    net, loop = loops.usual(case.plant, case.size, options.steps, case.horizon)
+    reference, budget = Reference(case.plant, net, loop), options.budget
 
+    def timing(name, tolerance, limits, give_up=False):
+        problem = case.plant, case.size, reference
+        return measure(name, tolerance, *problem, options.cpu_time, give_up, limits)
 
-def _run(controller, loop, exact, budget, give_up):
-    """Replay the loop. A slow solver that keeps no warm start gets evenly spaced steps of it."""
-    total, done, seconds, error = len(exact), [], [], 0.0
-    step = 0
-    while step < total and not (give_up and error > ACCURACY):
-        (u,), (spent,) = loops.replay(controller, loop, [step])
-        error = max(error, np.nan_to_num(np.abs((u - exact[step]) / loop.span).max(), nan=np.inf))
-        done.append(step)
-        seconds.append(spent)
-        step += 1 if controller.remembers else min(int(seconds[0] * total / budget) + 1, total // 3)
-    return done, np.array(seconds), error
+    def search(name, best):
+        """Tighten the tolerance until the peer is accurate, slower than `best` or out of time."""
+        limits, tolerances = _limits(SOLVERS[name], best, options), SOLVERS[name].tolerances
+        deadline = perf_counter() + 4 * budget
+        for tolerance in tolerances:
+            final = tolerance == tolerances[-1] or perf_counter() > deadline
+            found = timing(name, tolerance, limits, give_up=not final)
+            if final or isinstance(found, str) or found.error <= ACCURACY:
+                return found
+            if best and found.steps > 1 and found.mean > CLEARLY_SLOWER * best.mean:
+                return f"slower already at {tolerance:.0e}, where it is inaccurate"
 
-
-def compare(plant, size, names, steps, budget, rounds):
-    net = loops.network(plant, size)
-    loop = loops.record(net, steps, noise=0 if plant == "platoon" else loops.NOISE)
-    exact, results = exact_inputs(net, loop), {}
-
-    def timing(name, tolerances, timeout=None):
-        return apart(measure, name, plant, size, loop, exact, budget, tolerances, timeout=timeout)
-
-    def attempt(name, tolerances, timeout):
-        try:
-            results[name] = timing(name, tolerances, timeout)
-        except multiprocessing.TimeoutError:
-            results[name] = f"unfinished after {timeout:g} s"
-        except (MemoryError, ImportError) as error:
-            results[name] = str(error)
-
-    for name in names:
-        attempt(name, None, 12 * budget)
-    if not _peers(results):  # more time, and the loosest tolerance whatever its error
-        for name in names[1:]:
-            attempt(name, SOLVERS[name].tolerances[:1], 60 * budget)
+    unlimited = Limits(np.inf, 0, 0)
+    results = {"dmpc": timing("dmpc", None, unlimited)}
+    for name in peers_for(case, options.all) if options.solvers is None else options.solvers:
+        fastest = _fastest(results)
+        results[name] = search(name, fastest and results[fastest])
     ratios = []
-    if peers := _peers(results):
-        best = min(peers, key=lambda name: peers[name].mean)
-        ratios.append(peers[best].mean / results["dmpc"].mean)
-        # The machine's speed drifts, so the ratio that matters most is taken again.
-        for _ in range(rounds - 1 if peers[best].mean * steps < 12 * budget else 0):
-            ours, theirs = (timing(name, [results[name].tolerance]) for name in ("dmpc", best))
-            ratios.append(theirs.mean / ours.mean)
-    iterations = []
-    for warm_start in (True, False):
-        mpc, count = dmpc.MPC(net, loops.HORIZON, warm_start=warm_start), 0
-        for x in loop.states:
-            mpc.step(x)
-            count += mpc.plan.iterations
-        iterations.append(f"{count / steps:.1f}")
-    return results, ratios, iterations
+    if fastest := _fastest(results):
+        best = results[fastest]
+        ratios.append(best.mean / results["dmpc"].mean)
+        # The machine's speed drifts, so the ratio is taken again where that is quick.
+        quick = best.mean * options.steps + best.set_up < budget
+        for _ in range(options.rounds - 1 if quick else 0):
+            ours = timing("dmpc", None, unlimited)
+            ratios.append(timing(fastest, best.tolerance, unlimited).mean / ours.mean)
+    cold = loops.usual(case.plant, case.size, options.steps, case.horizon, warm_start=False)[1]
+    return results, ratios, [f"{np.mean(run.iterations):.1f}" for run in (loop, cold)]
 
 
-def _peers(results):
-    return {k: t for k, t in results.items() if k != "dmpc" and isinstance(t, Timing)}
+def _limits(solver, best, options):
+    budget = options.budget
+    if best is None or options.all:
+        return Limits(budget, 12 * budget, 12 * budget)
+    # A warm-started peer has lost once a single step takes as long as the best one's loop.
+    steps = options.steps if solver.warm else CLEARLY_SLOWER
+    step = min(max(steps * best.mean, 0.3), max(budget, CLEARLY_SLOWER * best.mean))
+    replay = min(budget, max(CLEARLY_SLOWER * best.mean * options.steps, 0.3))
+    return Limits(replay, max(budget, 1.5 * best.set_up), step)
+
+
+def _contenders(results):
+    """The peers that are accurate, or that ran out of time before their tightest tolerance."""
+    return {
+        name: t
+        for name, t in results.items()
+        if name != "dmpc" and isinstance(t, Timing) and np.isfinite(t.error)
+        if t.error <= ACCURACY or t.tolerance != SOLVERS[name].tolerances[-1]
+    }
+
+
+def _fastest(results):
+    peers = _contenders(results)
+    return min(peers, key=lambda name: peers[name].mean, default=None)
 
 
 def _details(results):
@@ -143,33 +128,34 @@ def _details(results):
         times = (figure(1e3 * seconds) for seconds in (t.mean, t.worst, t.set_up))
         ratio = f"{figure(t.mean / results['dmpc'].mean)}×"
         tolerance = "default" if t.tolerance is None else f"{t.tolerance:.0e}"
-        rest = f"{t.memory:.0f}", f"{t.cores:.1f}", tolerance, f"{t.error:.0e}", t.steps
-        yield name, ratio, *times, *rest
+        error = f"{t.error:.0e}" if np.isfinite(t.error) else "not solved"
+        yield name, ratio, *times, f"{t.memory:.0f}", f"{t.cores:.1f}", tolerance, error, t.steps
 
 
 def _summary(found):
-    for (plant, size), (results, ratios, iterations) in found.items():
-        ours = results["dmpc"]
-        if peers := _peers(results):
-            best, steadiest = (min(peers, key=lambda k, f=f: peers[k][f]) for f in (0, 1))
-            bound = "over " if peers[best].error > ACCURACY else ""
-            yield (
-                f"{plant.replace('_', ' ')}, {size}",
-                figure(1e3 * ours.mean),
-                f"{bound}{figure(np.median(ratios))}× ({best})",
-                f"{figure(min(ratios))} to {figure(max(ratios))}",
-                f"{figure(peers[steadiest].worst / ours.worst)}× ({steadiest})",
-                *iterations,
-            )
+    for case, (results, ratios, iterations) in found.items():
+        ours, against = results["dmpc"], ["no peer", "", ""]
+        if fastest := _fastest(results):
+            bound = "over " if results[fastest].error > ACCURACY else ""
+            worst, steadiest = min((t.worst, name) for name, t in _contenders(results).items())
+            against = [
+                f"{bound}{figure(np.median(ratios))}× ({fastest})",
+                f"{figure(min(ratios))} to {figure(max(ratios))}" if ratios[1:] else "one round",
+                f"{figure(worst / ours.worst)}× ({steadiest})",
+            ]
+        warning = f" (INACCURATE: {ours.error:.0e})" if ours.error > ACCURACY else ""
+        yield case, figure(1e3 * ours.mean) + warning, *against, *iterations
+
+
+def _is_chain(case):
+    return case.plant == "mass_chain" and not case.horizon
 
 
 def draw(found, path):
     """The mean step against size, for the mass chains."""
     from matplotlib.figure import Figure
 
-    chains = {
-        size: results for (plant, size), (results, *_) in found.items() if plant == "mass_chain"
-    }
+    chains = {case.size: results for case, (results, *_) in found.items() if _is_chain(case)}
     picture = Figure(figsize=(6.4, 3.8), layout="constrained")
     ax = picture.subplots()
     for name in SOLVERS:
@@ -189,52 +175,34 @@ def draw(found, path):
     picture.savefig(path, dpi=100)
 
 
+def _case(text):
+    plant, *numbers = text.split(":")
+    return Case(plant, *map(int, numbers))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("networks", nargs="*", help="such as mass_chain:256; by default all seven")
-    parser.add_argument("--solvers", nargs="+", choices=list(SOLVERS)[1:])
-    parser.add_argument("--steps", type=int, default=50)
-    parser.add_argument("--budget", type=float, default=4, help="seconds for a slow peer's replay")
-    parser.add_argument(
-        "--rounds", type=int, default=5, help="of dmpc and the fastest peer in turn"
-    )
-    parser.add_argument("--plot", type=Path, default=Path("results/speed.png"))
+    option = parser.add_argument
+    option("cases", nargs="*", type=_case, help="plant:size[:horizon]; by default the whole table")
+    option("--solvers", nargs="*", choices=list(SOLVERS)[1:], help="with none, dmpc runs alone")
+    option("--steps", type=int, default=30)
+    option("--budget", type=float, default=4, help="seconds for a slow peer's replay")
+    option("--rounds", type=int, default=3, help="of dmpc and the fastest peer in turn")
+    option("--all", action="store_true", help="time slow peers too, and other toolboxes")
+    option("--cpu-time", action="store_true", help="on one thread, for a busy machine")
+    option("--plot", type=Path, default=Path("results/speed.png"))
     options = parser.parse_args()
-    chosen = [(text.split(":")[0], int(text.split(":")[1])) for text in options.networks]
     print(machine())
     found = {}
-    for plant, size in chosen or NETWORKS:
-        usual = [
-            k for k in list(SOLVERS)[1:] if k not in FIRST_TRIES or (plant, size) == NETWORKS[0]
-        ]
-        names = ["dmpc", *(options.solvers or usual)]
-        header = [
-            "Against dmpc",
-            "Mean ms",
-            "Worst ms",
-            "Set-up ms",
-            "MB",
-            "Cores",
-            "Tolerance",
-            "Error",
-            "Steps",
-        ]
+    times = "Mean ms", "Worst ms", "Set-up ms"
+    for case in options.cases or CASES:
         with stolen_time():
-            found[plant, size] = compare(
-                plant, size, names, options.steps, options.budget, options.rounds
-            )
-            table([f"{plant}, {size}", *header], _details(found[plant, size][0]))
-    header = [
-        "Network",
-        "dmpc ms",
-        "Mean step",
-        "Range",
-        "Worst step",
-        "Iterations",
-        "Without warm start",
-    ]
-    table(header, _summary(found))
-    if any(plant == "mass_chain" for plant, _ in found):
+            found[case] = compare(case, options)
+            header = [str(case), "Against dmpc", *times, "MB", "Cores", "Tolerance", "Error"]
+            table([*header, "Steps"], _details(found[case][0]))
+    header = ["Network", "dmpc ms", "Mean step", "Range", "Worst step", "Iterations"]
+    table([*header, "Without warm start"], _summary(found))
+    if sum(map(_is_chain, found)) > 1:
         draw(found, options.plot)
 
 
