@@ -13,7 +13,7 @@ from benchmarks.report import apart, figure, machine, stolen_time, table
 
 
 def measure(size, R, steps, threads):
-    """The seconds of the set-up and of each step, the mean iterations, and the process's peak MB."""
+    """The seconds of the set-up and of each step, the mean iterations, and the peak in MB."""
     for cars in (16, size):  # the first loads the kernels
         net = plants.ev_fleet(cars, R=R)
         x, schedules = plants.start(net), plants.schedules(net, steps)

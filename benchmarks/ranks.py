@@ -124,7 +124,7 @@ def prepare(folder, plant, size, steps):
 def estimate(figures, size, subsystems, ranks, latency):
     """Seconds a step with `local=True`, from the figures of two ranks that share `size` masses.
 
-    Work follows the size of a rank's part. A square part has four borders where a half has one, a sum
+    Work follows the size of a part. A square part has four borders where a half has one, a sum
     takes log2(ranks) latencies, and the number of iterations is taken not to grow.
     """
     part = subsystems / ranks
