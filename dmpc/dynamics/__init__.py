@@ -1,0 +1,1 @@
+"""Users' nonlinear functions: their values, derivatives and integrals over a sample period."""
