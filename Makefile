@@ -20,7 +20,7 @@ pytest: $(VENV)/.test
 # The tests with every package at its lower bound in pyproject.toml. PYTHON must be 3.11.
 test-lowest:
 	mkdir -p $(VENV)-lowest
-	grep -oE '[a-z0-9-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > $(VENV)-lowest/bounds.txt
+	grep -oE '[a-z0-9-]+>=[0-9a-z.]+' pyproject.toml | sed 's/>=/==/' > $(VENV)-lowest/bounds.txt
 	$(MAKE) pytest VENV=$(VENV)-lowest CONSTRAINTS="--constraint $(VENV)-lowest/bounds.txt"
 
 lint: $(VENV)/.test
