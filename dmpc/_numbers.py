@@ -6,6 +6,7 @@
 import difflib
 import math
 from collections.abc import Iterable
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -14,13 +15,24 @@ import numpy as np
 from dmpc._types import Array
 
 FAR = 1e19  # a limit this far away is none: other tools write 1e20 for that
+_COMPARED = 5_000  # names in the search for a misspelling, which then takes a tenth of a second
 _OBJECT = np.dtype(object)
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """The message for a name that does not exist, with the nearest one that does."""
-    close = difflib.get_close_matches(str(name), list(known), n=1)
-    return f"unknown {kind} {name!r}" + (f"; did you mean {close[0]!r}?" if close else "")
+    close = nearest(name, known)
+    return f"unknown {kind} {name!r}" + ("" if close is None else f"; did you mean {close!r}?")
+
+
+def nearest(name: object, known: Iterable[str], likeness: float = 0.6) -> str | None:
+    """The known name that `name` may be a misspelling of, whatever the letter case."""
+    folded = {entry.casefold().strip(): entry for entry in known}
+    text = str(name).casefold().strip()
+    if text in folded:
+        return folded[text]
+    close = difflib.get_close_matches(text, list(islice(folded, _COMPARED)), 1, likeness)
+    return folded[close[0]] if close else None
 
 
 def floats(label: str, value: Any) -> Array:
@@ -36,6 +48,12 @@ def floats(label: str, value: Any) -> Array:
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, array.astype(float))
     return array.astype(float, copy=False)
+
+
+def rounding_of(value: Any) -> float:
+    """The relative error of numbers that took a few operations in the precision of `value`."""
+    dtype = value.dtype if hasattr(value, "nnz") else np.asarray(value).dtype
+    return 16 * float(np.finfo(dtype if dtype.kind == "f" else float).eps)
 
 
 def with_length(label: str, array: Array, size: int) -> Array:

@@ -1,1 +1,1 @@
-"""Networks of coupled linear subsystems."""
+"""Networks of coupled subsystems, and the schedules that go with them."""

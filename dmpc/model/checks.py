@@ -9,16 +9,26 @@ from typing import Any
 
 import numpy as np
 
-from dmpc._numbers import FAR, check_order, floats, side, weight_diagonal, with_length
+from dmpc._numbers import FAR, check_order, floats, rounding_of, side, weight_diagonal, with_length
 from dmpc._numbers import unknown as unknown
 from dmpc._types import Array
 
-_ROUNDING = 1e-9
+MAX_DENSE_STATES = 5_000  # a dense matrix of this order takes 200 MB
+MAX_DELAY = 100_000  # steps; each is a hidden state
+
+_ROUNDING = 1e-9  # in a weight scaled to a unit diagonal, for data in double precision
+_ASYMMETRY = 1e-6  # what a Riccati solver may leave in such a weight
 _FLOAT = np.dtype(float)
 
 
 def numbers(where: str, name: str, value: Any) -> Array:
     """A float copy of `value`, of any shape."""
+    if hasattr(value, "nnz") and math.prod(value.shape) > MAX_DENSE_STATES**2:
+        raise ValueError(
+            f"{where}: {name} has shape {value.shape}, but a subsystem's matrices are dense, with "
+            f"at most {MAX_DENSE_STATES:,}² entries; Network.from_statespace((A, B), states, "
+            "inputs, dt=dt) splits sparse matrices into subsystems"
+        )
     return floats(f"{where}: {name}", value)
 
 
@@ -44,6 +54,8 @@ def matrix(where: str, name: str, value: Any, rows: int | None, columns: int | N
 
     A scalar or a flat list is taken as the one row or column that fits.
     """
+    if type(value) in (int, float) and abs(value) < FAR and {rows, columns} <= {None, 1}:
+        return _scalar(value)
     array = finite(where, name, value)
     given = array.shape
     if given == (rows, columns):
@@ -76,6 +88,42 @@ def constant(value: float, size: int) -> Array:
     return array
 
 
+@lru_cache(maxsize=1024)
+def _scalar(value: float) -> Array:
+    return constant(value, 1).reshape(1, 1)
+
+
+@lru_cache(maxsize=64)
+def zeros(rows: int, columns: int) -> Array:
+    """A read-only matrix of zeros."""
+    return constant(0.0, rows * columns).reshape(rows, columns)
+
+
+def delay(where: str, value: Any, size: int, dt: float) -> Array | None:
+    """Dead times, in whole steps if `dt` is a period and else in time; `None` if all are zero."""
+    if isinstance(value, bool | np.bool_):
+        raise TypeError(f"{where}: delay must be a dead time, got {value!r}")
+    times = vector(where, "delay", value, size)
+    if (times < 0).any():
+        raise ValueError(f"{where}: delay must be ≥ 0, got {times.min():g}")
+    if dt:
+        steps = np.rint(times)
+        if not np.allclose(times, steps, rtol=_ROUNDING, atol=_ROUNDING):
+            raise ValueError(
+                f"{where}: delay counts whole steps in a discrete network, got {value!r:.80}; for "
+                "a fraction, give the time to a continuous network and call net.sample(dt)"
+            )
+        check_lag(where, steps.max(initial=0))
+        times = finite(where, "delay", steps)
+    return times if times.any() else None
+
+
+def check_lag(where: str, steps: float) -> None:
+    """Refuse a dead time that is too long to remember."""
+    if steps > MAX_DELAY:
+        raise ValueError(f"{where}: delay must be at most {MAX_DELAY:,} steps, got {steps:g}")
+
+
 def weight(where: str, name: str, value: Any, size: int) -> Array:
     """A semidefinite weight: its diagonal if it has nothing else, otherwise the matrix."""
     if type(value) in (int, float) and 0 <= value < math.inf:
@@ -85,23 +133,28 @@ def weight(where: str, name: str, value: Any, size: int) -> Array:
     if array.ndim == 0:
         return constant(float(array), size)
     if array.ndim == 2 and np.count_nonzero(array) > np.count_nonzero(diagonal):
-        return _dense_weight(where, name, array)
+        return _dense_weight(where, name, array, max(_ROUNDING, rounding_of(value)))
     return diagonal
 
 
-def _dense_weight(where: str, name: str, array: Array) -> Array:
+def _dense_weight(where: str, name: str, array: Array, rounding: float) -> Array:
     # Scaling to a unit diagonal makes both tests independent of the signals' units.
     scale = np.sqrt(array.diagonal())
     scale[scale == 0] = _ROUNDING * (scale.max() or np.sqrt(np.abs(array).max()))
     scaled = array / np.outer(scale, scale)
-    if np.abs(scaled - scaled.T).max() > 1e-6:
+    if np.abs(scaled - scaled.T).max() > max(_ASYMMETRY, rounding):
         raise ValueError(f"{where}: {name} must be symmetric, got {array.tolist()!r:.120}")
     symmetric = (array + array.T) / 2
-    if np.linalg.eigvalsh(scaled + scaled.T)[0] < -_ROUNDING * len(array):
+    lowest = np.linalg.eigvalsh(scaled + scaled.T)[0] / len(array)
+    if lowest < -rounding:
         raise ValueError(
             f"{where}: {name} must be positive semidefinite, but has the eigenvalue "
             f"{np.linalg.eigvalsh(symmetric)[0]:g}"
         )
+    if lowest < -_ROUNDING:  # the nearest weight that is semidefinite in double precision too
+        values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
+        root = vectors * np.sqrt(np.maximum(values, 0)) * np.sqrt(array.diagonal())[:, None]
+        symmetric = root @ root.T
     symmetric.setflags(write=False)
     return symmetric
 

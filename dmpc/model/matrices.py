@@ -1,16 +1,14 @@
 """A whole network's dynamics as sparse matrices."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dmpc._types import Array, Index
-
-if TYPE_CHECKING:
-    from dmpc.model.network import Network
+from dmpc.model.structure import Structure
 
 
 class Matrices(NamedTuple):
@@ -26,27 +24,37 @@ class Matrices(NamedTuple):
     E: sparse.csr_array
 
 
-def stack(net: "Network") -> Matrices:
-    """The matrices of all subsystems and couplings, in the order of `add`."""
+def stack(net: Structure) -> Matrices:
+    """The matrices of all subsystems and couplings, in the order of `add`.
+
+    Dead time is ignored, which is right in a steady state. Functions `f` are left out.
+    """
     parts = list(net._subsystems.values())
     members = [*parts, *net._neighbors.values()]
     position = {name: k for k, name in enumerate([*net._subsystems, *net._neighbors])}
     own = list(range(len(parts)))
     incoming = [net._incoming[name] for name in net._subsystems]
-    targets = np.concatenate([own, np.repeat(own, [len(givers) for givers in incoming])])
-    sources = own + [position[name] for givers in incoming for name in givers]
-    carriers = [*parts, *(link for givers in incoming for link in givers.values())]
+    targets = np.concatenate([own, np.repeat(own, [len(links) for links in incoming])])
+    sources = own + [position[name] for links in incoming for name in links]
+    terms = [*parts, *(link for links in incoming for link in links.values())]
 
     x, u, d = (_starts([getattr(part, n) for part in members]) for n in ("n_x", "n_u", "n_d"))
     rows = x[: len(parts) + 1]
     A, B, E = (
-        _assemble([getattr(carrier, key) for carrier in carriers], targets, sources, rows, columns)
+        _assemble([getattr(term, key) for term in terms], targets, sources, rows, columns)
         for key, columns in (("A", x), ("B", u), ("E", d))
     )
     identity = {size: np.eye(size) for size in np.unique(np.diff(rows)).tolist()}
     outputs = [identity[part.n_x] if part.C is None else part.C for part in parts]
     C = _assemble(outputs, own, own, _starts([len(block) for block in outputs]), rows)
     return Matrices(A, B, C, E)
+
+
+def stack_feedthrough(net: Structure) -> sparse.csr_array:
+    """The matrix D of all subsystems."""
+    parts = list(net._subsystems.values())
+    y, u = (_starts([getattr(part, n) for part in parts]) for n in ("n_y", "n_u"))
+    return _assemble([part.D for part in parts], range(len(parts)), range(len(parts)), y, u)
 
 
 def _starts(sizes: Sequence[int]) -> Index:

@@ -1,15 +1,18 @@
-"""The immutable parts of a network, and the checks that make them."""
+"""The immutable parts of a network."""
+
+from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmpc._types import Array
+from dmpc._types import Array, Index, Mask
 from dmpc.model import checks
+
+NAME_FIELDS = {"x": "states", "u": "inputs", "y": "outputs", "d": "disturbances"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,17 +35,31 @@ class Soft:
             raise ValueError("soft: a price must be positive; use soft=None for a hard limit")
 
 
-def _soft(where: str, value: Any) -> Soft | None:
-    if value is None or isinstance(value, Soft):
-        return value
-    try:
-        return Soft(quadratic=value)
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"{where}: {error}") from None
+class Tap(NamedTuple):
+    """The part of A, B and E that acts `lag` steps late."""
+
+    lag: int
+    A: Array | None
+    B: Array | None
+    E: Array | None
+
+
+class SampledDelay(NamedTuple):
+    """A dead time that sampling has spread over several steps.
+
+    The taps add up to the matrices of the subsystem or coupling that holds them. `steps` is the
+    dead time of each own input, rounded down, which is how late it acts through D.
+    """
+
+    taps: tuple[Tap, ...]
+    steps: Index | None = None
 
 
 class Subsystem(NamedTuple):
-    """A subsystem's own data. A weight is a diagonal (1-D) or a matrix; `None` is the default."""
+    """A subsystem's own data. A weight is a diagonal (1-D) or a matrix; `None` is the default.
+
+    With `f`, the matrices A, B and E are zero and only give the sizes.
+    """
 
     A: Array
     B: Array
@@ -66,6 +83,17 @@ class Subsystem(NamedTuple):
     u_op: Array | None
     y_op: Array | None
     d_op: Array | None
+    x_price: Array | None = None
+    u_price: Array | None = None
+    states: tuple[str, ...] | None = None
+    inputs: tuple[str, ...] | None = None
+    outputs: tuple[str, ...] | None = None
+    disturbances: tuple[str, ...] | None = None
+    units: dict[str, str] | None = None
+    D: Array | None = None
+    delay: Array | SampledDelay | None = None
+    f: Any = None
+    measurable: bool = True
 
     @property
     def n_x(self) -> int:
@@ -108,57 +136,40 @@ class Subsystem(NamedTuple):
         given = getattr(self, f"{signal}_op")
         if given is not None:
             return given
+        point = checks.constant(0.0, getattr(self, f"n_{signal}"))
         if signal == "y" and self.x_op is not None:
-            return self.output_matrix @ self.x_op
-        return checks.constant(0.0, getattr(self, f"n_{signal}"))
+            point = self.output_matrix @ self.x_op
+        if signal == "y" and self.D is not None and self.u_op is not None:
+            point = point + self.D @ self.u_op
+        return point
 
+    def names(self, signal: str) -> tuple[str, ...] | None:
+        """The user's names of "x", "u", "y" or "d". Without C, outputs are named as the states."""
+        names: tuple[str, ...] | None = getattr(self, NAME_FIELDS[signal])
+        return self.states if names is None and signal == "y" and self.C is None else names
 
-def make_subsystem(name: str, fields: Mapping[str, Any]) -> Subsystem:
-    """Check the arguments of `Network.add`."""
-    where = f"subsystem {name!r}"
-    given = fields.get
-    A = checks.matrix(where, "A", fields["A"], None, None)
-    n_x = len(A)
-    if A.shape[1] != n_x or n_x == 0:
-        raise ValueError(f"{where}: A must be square and not empty, got shape {A.shape}")
-    B, C, E = given("B"), given("C"), given("E")
-    B = checks.matrix(where, "B", np.zeros((n_x, 0)) if B is None else B, n_x, None)
-    C = None if C is None else checks.matrix(where, "C", C, None, n_x)
-    E = None if E is None else checks.matrix(where, "E", E, n_x, None)
-    n_u, n_y, n_d = B.shape[1], n_x if C is None else len(C), 0 if E is None else E.shape[1]
-    if n_u == 0:
-        for key in ("u_min", "u_max", "du_min", "du_max"):
-            if fields[key] is not None and np.size(fields[key]):
-                raise ValueError(f"{where}: {key} is given, but without B it has no input")
+    def label(self, signal: str, k: int) -> str:
+        """An entry's name, or else a label such as `x[0]`."""
+        names = self.names(signal)
+        return f"{signal}[{k}]" if names is None else names[k]
 
-    weights = [
-        None if fields[key] is None else checks.weight(where, key, fields[key], size)
-        for key, size in (("Q", n_x), ("R", n_u), ("P", n_x), ("S", n_u), ("Qy", n_y))
-    ]
-    limits: list[Array | None] = []
-    for low, high, size, always in (
-        ("x_min", "x_max", n_x, True),
-        ("u_min", "u_max", n_u, True),
-        ("du_min", "du_max", n_u, False),
-        ("y_min", "y_max", n_y, False),
-    ):
-        if always or fields[low] is not None or fields[high] is not None:
-            limits += checks.limits(where, (low, high), fields[low], fields[high], size)
-        else:
-            limits += (None, None)
-    points = [
-        None if fields[key] is None else checks.vector(where, key, fields[key], size)
-        for key, size in (("x_op", n_x), ("u_op", n_u), ("y_op", n_y), ("d_op", n_d))
-    ]
-    return Subsystem._make((A, B, C, E, *weights, *limits, _soft(where, given("soft")), *points))
+    def unit(self, signal: str, k: int) -> str | None:
+        """An entry's unit, if it was given."""
+        if self.units is None:
+            return None
+        unit = self.units.get(self.label(signal, k))
+        return self.unit("x", k) if unit is None and signal == "y" and self.C is None else unit
 
 
 class Neighbor(NamedTuple):
-    """The sizes of a subsystem that another rank describes."""
+    """The sizes of a subsystem that another rank or agent describes."""
 
     n_x: int
     n_u: int
     n_d: int = 0
+
+    def names(self, signal: str) -> None:
+        """A neighbour's signals have no names."""
 
 
 class Coupling(NamedTuple):
@@ -167,6 +178,8 @@ class Coupling(NamedTuple):
     A: Array | None
     B: Array | None
     E: Array | None = None
+    delay: float | SampledDelay | None = None
+    f: Any = None
 
 
 class Constraint(NamedTuple):
@@ -179,7 +192,14 @@ class Constraint(NamedTuple):
     soft: Soft | None
     terminal: bool
 
-    def reduced_to(self, x: dict[str, Array], u: dict[str, Array]) -> "Constraint":
+    @property
+    def with_input(self) -> Mask:
+        """The rows that hold at t = 0 … N−1, because they have an input."""
+        if not self.u:
+            return np.zeros(len(self.lower), bool)
+        return np.asarray(np.hstack([*self.u.values()]).any(axis=1))
+
+    def reduced_to(self, x: dict[str, Array], u: dict[str, Array]) -> Constraint:
         """The constraint on these terms alone, without limits on the rows that this empties."""
         used = np.hstack([*x.values(), *u.values()]).any(axis=1)
         lower, upper = np.where(used, self.lower, -np.inf), np.where(used, self.upper, np.inf)
@@ -197,56 +217,33 @@ class Penalty(NamedTuple):
     terminal: bool
 
 
-def make_constraint(
-    name: str, fields: Mapping[str, Any], members: Mapping[str, Subsystem | Neighbor]
-) -> Constraint:
-    """Check the arguments of `Network.constrain`."""
-    where = f"constraint {name!r}"
-    x, u, rows = _terms(where, fields, members)
-    if fields["lower"] is None and fields["upper"] is None:
-        raise ValueError(f"{where}: give lower, upper or both")
-    lower, upper = checks.limits(where, ("lower", "upper"), fields["lower"], fields["upper"], rows)
-    return Constraint(x, u, lower, upper, _soft(where, fields["soft"]), bool(fields["terminal"]))
+class Meter(NamedTuple):
+    """The flow Σ x[j] x_j + Σ u[j] u_j + base at t = 0 … N−1, with its tariff and limits."""
+
+    x: dict[str, Array]
+    u: dict[str, Array]
+    base: float
+    buy: float
+    sell: float | None
+    peak: float
+    lower: Array
+    upper: Array
+    soft: Soft | None
+
+    @property
+    def selling(self) -> float:
+        """`sell` with its default."""
+        return self.buy if self.sell is None else self.sell
+
+    @property
+    def terminal(self) -> bool:
+        return False
+
+    @property
+    def with_input(self) -> Mask:
+        """As for a constraint: the row holds at t = 0 … N−1."""
+        return np.ones(1, bool)
 
 
-def make_penalty(
-    name: str, fields: Mapping[str, Any], members: Mapping[str, Subsystem | Neighbor]
-) -> Penalty:
-    """Check the arguments of `Network.penalize`."""
-    where = f"penalty {name!r}"
-    x, u, rows = _terms(where, fields, members)
-    weight = checks.weight(where, "weight", fields["weight"], rows)
-    target = checks.vector(where, "target", fields["target"], rows)
-    return Penalty(x, u, weight, target, bool(fields["terminal"]))
-
-
-def _terms(
-    where: str, fields: Mapping[str, Any], members: Mapping[str, Subsystem | Neighbor]
-) -> tuple[dict[str, Array], dict[str, Array], int]:
-    """The matrices on states and on inputs, and their common number of rows."""
-    terms: dict[str, dict[str, Array]] = {"x": {}, "u": {}}
-    rows = None
-    for signal, checked in terms.items():
-        given = {} if fields[signal] is None else fields[signal]
-        if not isinstance(given, Mapping):
-            raise TypeError(
-                f"{where}: {signal} must be a dict from subsystem name to matrix, "
-                f"got {type(given).__name__}"
-            )
-        for member, value in given.items():
-            if member not in members:
-                raise ValueError(
-                    f"{where}: {signal}: {checks.unknown('subsystem', member, members)}"
-                )
-            size = getattr(members[member], f"n_{signal}")
-            if size == 0:
-                raise ValueError(f"{where}: u names subsystem {member!r}, which has no input")
-            checked[member] = checks.matrix(where, f"{signal}[{member!r}]", value, rows, size)
-            rows = len(checked[member])
-    if not rows:
-        raise ValueError(f"{where}: give at least one row in x or u")
-    if not isinstance(fields["terminal"], bool | np.bool_):
-        raise TypeError(f"{where}: terminal must be True or False, got {fields['terminal']!r}")
-    if fields["terminal"] and terms["u"]:
-        raise ValueError(f"{where}: terminal=True acts on x(N) alone, so u must be left out")
-    return terms["x"], terms["u"], rows
+Member = Subsystem | Neighbor
+Joint = Constraint | Penalty | Meter

@@ -1,204 +1,150 @@
-"""python-control systems, into a network and out of it."""
+"""A network as a python-control system, and such a system as a network's plant."""
 
-import re
 import warnings
-from collections.abc import Iterable, Mapping
-from numbers import Integral
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
-from dmpc._types import Array
-from dmpc.model import checks
-from dmpc.model.matrices import stack
-from dmpc.model.network import Network
-from dmpc.model.parts import Subsystem
+from dmpc._types import Array, Index
+from dmpc.model.checks import MAX_DENSE_STATES
+from dmpc.model.delays import expand
+from dmpc.model.labels import add_aliases, port_names
+from dmpc.model.labels import signal_names as signal_names
+from dmpc.model.matrices import stack, stack_feedthrough
+from dmpc.model.structure import Structure
+from dmpc.model.systems import own_names
 
-MAX_DENSE_STATES = 5_000
-
-
-def signal_names(net: Network, kind: str, suffix: str = "") -> list[str]:
-    """A label for each entry of "x", "u", "y" or "d", such as `tank1_u[0]` or `tank1_x_ref[0]`.
-
-    python-control refuses dots, misreads other punctuation and sums signals of equal name, so
-    such characters become underscores and names that then collide get a number.
-    """
-    taken = set(net._subsystems)
-    labels = []
-    for name, part in net._subsystems.items():
-        stem = base = re.sub(r"\W", "_", name)
-        count = 1
-        while stem != name and stem in taken:
-            count += 1
-            stem = f"{base}_{count}"
-        taken.add(stem)
-        labels += [f"{stem}_{kind}{suffix}[{k}]" for k in range(getattr(part, f"n_{kind}"))]
-    return labels
+_SIGNALS = {"x": "states", "u": "inputs", "y": "outputs"}
+_KINDS = {"x": "x", "u": "ud", "y": "y"}  # a system's inputs are u followed by d
+_DECISIVE = 0.5  # an order is taken if the matrices are this much nearer in it than in the other
 
 
-def own_matrices(name: str, fields: Mapping[str, Any]) -> dict[str, Any]:
-    """A, B and C of the system given as `fields["A"]`."""
-    where = f"subsystem {name!r}"
-    for key in "BC":
-        if fields.get(key) is not None:
-            raise ValueError(
-                f"{where}: A is a system that brings its own {key}, so leave {key} out"
-            )
-    A, B, C = _realize(where, fields["A"])
-    return {"A": A, "B": B, "C": None if np.array_equal(C, np.eye(len(A))) else C}
-
-
-def _realize(where: str, system: Any) -> tuple[Array, Array, Array]:
-    """A, B and C of a linear system. Each entry of a transfer matrix gets states of its own."""
-    import control
-
-    if isinstance(system, control.TransferFunction):
-        outputs, inputs = np.eye(system.noutputs), np.eye(system.ninputs)
-        pairs = np.array(list(np.ndindex(system.noutputs, system.ninputs)))
-        try:
-            entries = control.append(*(control.ss(system[i, j]) for i, j in pairs.tolist()))
-        except ValueError as error:
-            raise ValueError(f"{where}: the system has no state-space form: {error}") from None
-        gather, spread = outputs[:, pairs[:, 0]], inputs[pairs[:, 1]]
-        A, B, C, D = entries.A, entries.B @ spread, gather @ entries.C, entries.D
-    elif isinstance(system, control.StateSpace):
-        A, B, C, D = system.A, system.B, system.C, system.D
-    else:
-        raise TypeError(
-            f"{where}: expected a python-control StateSpace or TransferFunction, got "
-            f"{type(system).__name__}; control.linearize turns a nonlinear system into one"
-        )
-    if np.any(D):
-        raise ValueError(
-            f"{where}: the system's D must be zero, because outputs are y = C x; "
-            "add a state that delays the input, or drop those outputs"
-        )
-    return checks.finite(where, "A", A), checks.finite(where, "B", B), checks.finite(where, "C", C)
-
-
-def split(
-    system: Any, states: Mapping[str, Any], inputs: Mapping[str, Any], fields: Mapping[str, Any]
-) -> Network:
-    """The network whose subsystems hold the given states and inputs of `system`."""
-    A, B, C = _realize("from_statespace", system)
-    net = Network(system.dt)
-    x = _partition("states", states, len(A), getattr(system, "state_index", {}))
-    u = _partition("inputs", inputs, B.shape[1], system.input_index)
-    _check_names("inputs", u, x)
-    known = [key for key in Subsystem._fields if key not in ("A", "B")]
-    for key, value in fields.items():
-        if key not in known:
-            raise TypeError(f"from_statespace: {checks.unknown('field', key, known)}")
-        if isinstance(value, Mapping):
-            _check_names(key, value, x)
-    u = {name: u.get(name, []) for name in x}
-    outputs = {} if "C" in fields else _own_outputs(C, x, fields)
-    for name, rows in x.items():
-        own = {key: v.get(name) if isinstance(v, Mapping) else v for key, v in fields.items()}
-        own.setdefault("C", outputs.get(name))
-        net.add(name, A[np.ix_(rows, rows)], B[np.ix_(rows, u[name])], **own)
-    for target, rows in x.items():
-        on_state, on_input = A[rows], B[rows]
-        by_state, by_input = (set(np.nonzero(on)[1].tolist()) for on in (on_state, on_input))
-        for source in x:
-            acts = [by_state.intersection(x[source]), by_input.intersection(u[source])]
-            if source != target and any(acts):
-                net.couple(
-                    source=source,
-                    target=target,
-                    A=on_state[:, x[source]] if acts[0] else None,
-                    B=on_input[:, u[source]] if acts[1] else None,
-                )
-    return net
-
-
-def _check_names(argument: str, given: Iterable[str], known: Mapping[str, Any]) -> None:
-    for name in given:
-        if name not in known:
-            raise ValueError(f"{argument}: {checks.unknown('subsystem', name, known)}")
-
-
-def _partition(
-    argument: str, given: Any, size: int, labels: Mapping[str, int]
-) -> dict[str, list[int]]:
-    """Indices by subsystem, each of 0 … size−1 exactly once. Labels and slices serve too."""
-    if not isinstance(given, Mapping):
-        raise TypeError(
-            f"{argument} must be a dict from subsystem name to indices, got {type(given).__name__}"
-        )
-    parts: dict[str, list[int]] = {name: [] for name in given}
-    owner: dict[int, str] = {}
-    for name, entries in given.items():
-        where = f"subsystem {name!r}: {argument}"
-        if isinstance(entries, slice):
-            entries = range(size)[entries]
-        elif isinstance(entries, str) or not isinstance(entries, Iterable):
-            entries = [] if entries is None else [entries]
-        for entry in entries:
-            if isinstance(entry, str):
-                if entry not in labels:
-                    raise ValueError(f"{where}: {checks.unknown('signal', entry, labels)}")
-                entry = labels[entry]
-            if isinstance(entry, bool) or not isinstance(entry, Integral):
-                raise TypeError(f"{where} must hold indices or signal names, got {entry!r}")
-            index = int(entry)
-            if not 0 <= index < size:
-                raise ValueError(
-                    f"{where}: index {index} is outside the system's {size} {argument}"
-                )
-            if index in owner:
-                raise ValueError(f"{where}: index {index} already belongs to {owner[index]!r}")
-            owner[index] = name
-            parts[name].append(index)
-    if missing := [index for index in range(size) if index not in owner]:
-        raise ValueError(f"{argument}: no subsystem has the indices {missing!r:.80}")
-    return parts
-
-
-def _own_outputs(
-    C: Array, states: Mapping[str, list[int]], fields: Mapping[str, Any]
-) -> dict[str, Array]:
-    """Each subsystem's rows of C, or nothing where the outputs are the states."""
-    if np.array_equal(C, np.eye(C.shape[1])) or not C.any():
-        return {}
-    reads = {name: np.count_nonzero(C[:, columns], axis=1) > 0 for name, columns in states.items()}
-    shared = np.flatnonzero(np.sum(list(reads.values()), axis=0) > 1)
-    if not len(shared):
-        return {name: C[reads[name]][:, columns] for name, columns in states.items()}
-    first, second, *_ = (name for name, rows in reads.items() if rows[shared[0]])
-    problem = f"output {shared[0]} reads states of both {first!r} and {second!r}"
-    advice = "give each subsystem's own C, or C=None for its state"
-    if any(fields.get(key) is not None for key in ("Qy", "y_min", "y_max", "y_op")):
-        raise ValueError(f"from_statespace: {problem}; {advice}")
-    warnings.warn(f"{problem}, so the network puts out its states instead; {advice}", stacklevel=4)
-    return {}
-
-
-def join(net: Network) -> Any:
+def join(net: Structure, full_state: bool) -> Any:
     """The network as one system, in deviations. Its inputs are u, followed by d."""
     import control
 
     if net._neighbors or not len(net):
         raise ValueError("to_statespace needs a whole network: not empty, and not one rank's part")
-    if net.n_x > MAX_DENSE_STATES:
+    if net._nonlinear:
+        raise ValueError("to_statespace does not work together with nonlinear parts f")
+    if not net.dt and any(part.delay is not None for part in net._dynamics()):
+        raise ValueError("to_statespace does not work together with delay until net.sample(dt)")
+    expansion = expand(net) if net.dt else None
+    whole = net if expansion is None else expansion.network
+    if whole.n_x > MAX_DENSE_STATES:
         raise ValueError(
             f"to_statespace builds dense matrices, so it takes at most {MAX_DENSE_STATES} states, "
-            f"got {net.n_x}"
+            f"got {whole.n_x}"
         )
-    A, B, C, E = (matrix.toarray() for matrix in stack(net))
-    B = np.hstack([B, E])
+    A, B, C, E = (matrix.toarray() for matrix in stack(whole))
+    B, D = np.hstack([B, E]), np.pad(stack_feedthrough(whole).toarray(), ((0, 0), (0, net.n_d)))
+    ports, numbered = (
+        {_SIGNALS[key]: [n for kind in _KINDS[key] for n in label(net, kind)] for key in _KINDS}
+        for label in (port_names, signal_names)
+    )
+    if expansion is not None:
+        order = np.concatenate([expansion.states, expansion.hidden])
+        A, B, C = A[np.ix_(order, order)], B[order], C[:, order]
+    if full_state:
+        with_c = [part.C is not None for part in net._subsystems.values() for _ in part.A]
+        listed = set(ports["outputs"])
+        rows = [k for k, name in enumerate(ports["states"]) if with_c[k] and name not in listed]
+        C, D = np.vstack([C, np.eye(len(A))[rows]]), np.pad(D, ((0, len(rows)), (0, 0)))
+        for labels in (ports, numbered):
+            labels["outputs"] += [labels["states"][k] for k in rows]
     if not B.size and 1 in C.shape:
         raise ValueError(
             "python-control cannot hold a system with no input and one state or output"
         )
-    return control.ss(
-        A,
-        B,
-        C,
-        np.zeros((len(C), B.shape[1])),
-        net.dt,
-        states=signal_names(net, "x"),
-        inputs=signal_names(net, "u") + signal_names(net, "d"),
-        outputs=signal_names(net, "y"),
-        remove_useless_states=False,
+    ports["states"] += [f"_in_transit[{k}]" for k in range(len(A) - net.n_x)]
+    system = control.ss(A, B, C, D, net.dt, remove_useless_states=False, **ports)
+    add_aliases(system, **numbered)
+    return system
+
+
+def wiring(net: Structure, system: Any, kinds: str = "xuy") -> dict[str, Index | None]:
+    """For "x", "u" (followed by d) and "y": the system's index of each of the network's entries.
+
+    None means by position. Signals are matched by name; those of a system that only numbers them
+    by what `from_statespace` remembers.
+    """
+    found = {kind: _by_name(net, system, kind) for kind in kinds}
+    origin = net._origin
+    if origin is None or origin.names != net.names:
+        return found
+    moved = {
+        kind: order
+        for kind, order in origin.order.items()
+        if own_names(system, _SIGNALS[kind]) is None
+        and len(order) <= (size := getattr(system, f"n{_SIGNALS[kind]}") or 0)
+        and size == _size(origin.system, kind)
+        and not np.array_equal(order, np.arange(size))
+    }
+    if not moved.keys().isdisjoint(kinds) and _in_original_order(system, origin, moved, found):
+        found |= {kind: order for kind, order in moved.items() if kind in kinds}
+    return found
+
+
+def _size(system: Any, kind: str) -> int:
+    return int({"x": system.A.shape[0], "u": system.B.shape[1], "y": system.C.shape[0]}[kind])
+
+
+def _by_name(net: Structure, system: Any, key: str) -> Index | None:
+    labels = own_names(system, _SIGNALS[key])
+    if labels is None:
+        return None
+    parts, index = net._subsystems.values(), {label: k for k, label in enumerate(labels)}
+    kinds = "u" if key == "u" and len(labels) == net.n_u else _KINDS[key]
+    bare = [
+        name
+        for kind in kinds
+        for part in parts
+        for name in part.names(kind) or [None] * getattr(part, f"n_{kind}")
+    ]
+    uses = Counter(bare)
+    ports, numbered = (
+        [name for kind in kinds for name in label(net, kind)] for label in (port_names, signal_names)
     )
+    found = [
+        index.get(port, index.get(label, index.get(name, -1) if name and uses[name] == 1 else -1))
+        for port, label, name in zip(ports, numbered, bare, strict=True)
+    ]
+    if -1 not in found and len(set(found)) == len(found):
+        return None if found == list(range(len(labels))) else np.array(found, np.int64)
+    if any(position not in (-1, k) for k, position in enumerate(found)):
+        raise ValueError(
+            f"plant: its {_SIGNALS[key]} are {list(labels)!r:.80}, of which only some are the "
+            f"model's {ports!r:.80}, and those in another order; give all of them the same names"
+        )
+    return None
+
+
+def _in_original_order(
+    system: Any, origin: Any, moved: dict[str, Index], named: dict[str, Index | None]
+) -> bool:
+    """Whether a system without names is ordered as the one that was split, or as the network."""
+    first = origin.system
+    if hasattr(system, "A") and bool(system.dt) == bool(first.dt) and not any(
+        order is not None and not np.array_equal(order, origin.order.get(kind))
+        for kind, order in named.items()
+    ):
+        errors = [0.0, 0.0]
+        for key, axes in (("A", "xx"), ("B", "xu"), ("C", "yx")):
+            original: Array = getattr(first, key).toarray()
+            pairs = zip(axes, original.shape, strict=True)
+            split = original[np.ix_(*(moved.get(kind, np.arange(n)) for kind, n in pairs))]
+            given = getattr(system, key)
+            if given.shape == original.shape and original.any():
+                for k, M in enumerate((original, split)):
+                    gap = abs(given - M).sum() if M.shape == given.shape else np.inf
+                    errors[k] += gap / abs(original).sum()
+        if errors[0] <= _DECISIVE * errors[1] or errors[1] <= _DECISIVE * errors[0]:
+            return errors[0] <= errors[1]
+    warnings.warn(
+        f"plant: from_statespace has reordered the {' and '.join(map(_SIGNALS.__getitem__, moved))}"
+        ", and the plant's have no names, so they are taken in the network's order; name the "
+        "signals of both systems to join them by name",
+        stacklevel=2,
+    )
+    return False

@@ -1,0 +1,231 @@
+"""The parts of a network whose dead time and feedthrough are written as delay lines.
+
+A delay line is a shift register: slot 1 holds a signal's value one step ago, and each further
+slot what the one before it held. Each subsystem has lines of its own for what it receives late.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from dmpc._types import Array
+from dmpc.model import checks
+from dmpc.model.dead_time import feedthrough_lags, taps
+from dmpc.model.layout import Layout
+from dmpc.model.parts import Coupling, Subsystem
+from dmpc.model.structure import Structure
+
+# The most slots in one subsystem. Solvers treat a subsystem as a dense block, at a cost that is
+# cubic in its size, so longer lines are cut into hidden subsystems.
+BLOCK_SLOTS = 16
+
+Net = TypeVar("Net", bound=Structure)
+_MATRIX = {"x": "A", "u": "B", "d": "E"}
+
+
+class Slot(NamedTuple):
+    """Entry `k` of the signal `kind` of the subsystem `source`, `lag` steps ago."""
+
+    source: str
+    kind: str
+    k: int
+    lag: int
+
+
+class DelayLines(Generic[Net]):
+    """Finds the slots, gives each a place among some subsystem's states, and writes the matrices."""
+
+    def __init__(
+        self, net: Net, apart: bool, layouts: Mapping[str, Layout], points: Mapping[str, Array]
+    ) -> None:
+        self._net, self._layouts, self._points = net, layouts, points
+        self.owner: dict[str, str] = {}
+        self.place: dict[tuple[str, Slot], tuple[str, int]] = {}  # by (the subsystem fed, slot)
+        self._hosted: dict[str, list[Slot]] = defaultdict(list)
+        self._late: dict[str, list[tuple[Slot, Array]]] = {}  # the columns by which slots act
+        self._blocks: dict[str, dict[str, dict[str, Array]]] = defaultdict(dict)
+        fixed = _read_by_functions(net)
+        for name, part in net._subsystems.items():
+            terms = {name: part, **net._incoming[name]}
+            if part.D is not None and name in fixed:
+                raise ValueError(
+                    f"subsystem {name!r}: D does not work together with a nonlinear coupling f"
+                )
+            if part.D is not None or any(term.delay is not None for term in terms.values()):
+                self._late[name] = self._late_columns(terms)
+                self._allot(name, part, apart or name in fixed)
+
+    def network(self) -> Net:
+        net, hosted = self._net.copy(), self._hosted
+        for name in self._late:
+            self._write(name)
+        for name, sources in self._net._incoming.items():
+            if name in self._late or not hosted.keys().isdisjoint(sources):
+                for source, part in {name: net._subsystems[name], **sources}.items():
+                    self._write_prompt(name, source, part)
+        for name, blocks in self._blocks.items():
+            own, functions = blocks.pop(name, {}), self._net._incoming.get(name, {})
+            part = net._subsystems.get(name)
+            net._subsystems[name] = self._host(name, own) if part is None else self._grown(name, own)
+            net._incoming[name] = {
+                source: Coupling(*map(block.get, "ABE"), f=getattr(functions.get(source), "f", None))
+                for source, block in blocks.items()
+            }
+        for name, joint in net._joint.items():
+            if not hosted.keys().isdisjoint(joint.x):
+                x = {key: _padded(M, (len(M), self._size(key))) for key, M in joint.x.items()}
+                net._joint[name] = joint._replace(x=x)
+        return net
+
+    def _late_columns(self, terms: Mapping[str, Any]) -> list[tuple[Slot, Array]]:
+        return [
+            (Slot(source, kind, k, int(tap.lag)), M[:, k])
+            for source, term in terms.items()
+            if term.delay is not None
+            for tap in taps(term)
+            for kind, key in _MATRIX.items()
+            if tap.lag and (M := getattr(tap, key)) is not None
+            for k in np.flatnonzero(M.any(axis=0)).tolist()
+        ]
+
+    def _allot(self, name: str, part: Subsystem, apart: bool) -> None:
+        """Place a subsystem's slots. Those that D reads must be among its own states."""
+        read = set(_feedthrough(name, part))
+        lengths = {s[:3]: s.lag for s in sorted(read.union(s for s, _ in self._late[name]))}
+        slots = [Slot(*line, lag + 1) for line, length in lengths.items() for lag in range(length)]
+        apart, placed, host = apart or len(slots) > BLOCK_SLOTS, 0, name
+        for slot in slots:
+            if slot.source in self._net._neighbors and (
+                len(self._points[slot.kind]) < self._layouts[slot.kind].size
+            ):
+                raise ValueError(
+                    f"coupling from {slot.source!r} to {name!r}: delay does not work where the "
+                    "source is only a neighbour"
+                )
+            if apart and slot not in read:
+                if placed % BLOCK_SLOTS == 0:
+                    host = f"{name} (dead time {placed // BLOCK_SLOTS + 1})"
+                    while host in self._net or host in self._net._neighbors:
+                        host += "'"
+                    self.owner[host] = name
+                placed += 1
+            chosen = name if slot in read else host
+            self.place[name, slot] = chosen, self._size(chosen)
+            self._hosted[chosen].append(slot)
+        for host in (name, *(self.place[name, slot][0] for slot in slots)):
+            self._blocks.setdefault(host, {})
+
+    def _size(self, name: str, kind: str = "x") -> int:
+        own = self._layouts[kind].spans.get(name, (0, 0))[1]
+        return own + (len(self._hosted.get(name, ())) if kind == "x" else 0)
+
+    def _block(self, target: str, source: str, kind: str) -> Array:
+        """The matrix by which a signal of `source` acts on `target`, to be filled."""
+        blocks = self._blocks[target].setdefault(source, {})
+        if _MATRIX[kind] not in blocks:
+            blocks[_MATRIX[kind]] = np.zeros((self._size(target), self._size(source, kind)))
+        return blocks[_MATRIX[kind]]
+
+    def _write(self, name: str) -> None:
+        """The shifts of a subsystem's lines, and how their slots act on it."""
+        written = set()
+        for slot in [*_feedthrough(name, self._net._subsystems[name]), *dict(self._late[name])]:
+            while slot.lag and slot not in written:
+                written.add(slot)
+                host, row = self.place[name, slot]
+                slot = slot._replace(lag=slot.lag - 1)
+                source, k = self.place[name, slot] if slot.lag else (slot.source, slot.k)
+                self._block(host, source, "x" if slot.lag else slot.kind)[row, k] = 1.0
+        for slot, column in self._late[name]:
+            host, k = self.place[name, slot]
+            self._block(name, host, "x")[: len(column), k] += column
+
+    def _write_prompt(self, target: str, source: str, part: Subsystem | Coupling) -> None:
+        """What acts without delay."""
+        self._blocks[target].setdefault(source, {})
+        prompt = [tap[1:] for tap in taps(part) if not tap.lag]
+        if isinstance(part, Subsystem):
+            prompt.append((part.A, None, None))
+        for matrices in prompt:
+            for kind, M in zip("xud", matrices, strict=True):
+                if M is not None:
+                    self._block(target, source, kind)[: len(M), : M.shape[1]] += M
+        if source != target and part.f is None and not self._blocks[target][source]:
+            del self._blocks[target][source]
+
+    def _rest(self, name: str) -> Array:
+        """The operating point of a subsystem's slots."""
+        spans = {kind: layout.spans for kind, layout in self._layouts.items()}
+        slots = self._hosted[name]
+        return np.array([self._points[s.kind][spans[s.kind][s.source][0] + s.k] for s in slots])
+
+    def _host(self, name: str, own: Mapping[str, Array]) -> Subsystem:
+        """A hidden subsystem. It has no input, output, weight or limit."""
+        n, rest = self._size(name), self._rest(name)
+        blank: dict[str, Any] = dict.fromkeys(Subsystem._fields) | {"measurable": True}
+        return Subsystem(**blank)._replace(
+            A=own.get("A", checks.zeros(n, n)),
+            B=checks.zeros(n, 0),
+            C=checks.zeros(0, n),
+            Q=checks.constant(0.0, n),
+            x_min=checks.constant(-math.inf, n),
+            x_max=checks.constant(math.inf, n),
+            u_min=checks.constant(0.0, 0),
+            u_max=checks.constant(0.0, 0),
+            x_op=rest if rest.any() else None,
+        )
+
+    def _grown(self, name: str, own: Mapping[str, Array]) -> Subsystem:
+        """One of the user's subsystems, with the slots that it hosts after its states."""
+        part, n = self._net._subsystems[name], self._size(name)
+        if name not in self._late and name not in self._hosted:
+            return part
+        B = own.get("B", checks.zeros(n, part.n_u))
+        E = None if part.E is None else own.get("E", checks.zeros(n, part.n_d))
+        new = part._replace(B=B, E=E, D=None, delay=None)
+        if name not in self._hosted:
+            return new
+        C = _padded(part.output_matrix, (part.n_y, n))
+        for slot, column in _feedthrough(name, part).items():
+            C[:, self.place[name, slot][1]] = column
+        point = np.concatenate([part.operating_point("x"), self._rest(name)])
+        hidden = tuple(f"{s.source}.{s.kind}[{s.k}](t-{s.lag})" for s in self._hosted[name])
+        return new._replace(
+            A=own["A"],
+            C=C,
+            Q=_padded(part.state_weight, (n,) * part.state_weight.ndim),
+            P=None if part.P is None else _padded(part.P, (n,) * part.P.ndim),
+            x_min=_padded(part.x_min, (n,), -math.inf),
+            x_max=_padded(part.x_max, (n,), math.inf),
+            x_op=point if part.x_op is not None or point.any() else None,
+            x_price=None if part.x_price is None else _padded(part.x_price, (n,)),
+            states=part.states and part.states + hidden,
+            outputs=part.names("y"),
+        )
+
+
+def _feedthrough(name: str, part: Subsystem) -> dict[Slot, Array]:
+    """The slots that a subsystem's outputs read, and the columns of D by which they do."""
+    if part.D is None:
+        return {}
+    lags, used = feedthrough_lags(part).tolist(), np.flatnonzero(part.D.any(axis=0)).tolist()
+    return {Slot(name, "u", k, lags[k]): part.D[:, k] for k in used}
+
+
+def _read_by_functions(net: Structure) -> set[str]:
+    """The subsystems whose state is given to a user's function, and so cannot grow."""
+    found = {name for name, part in net._subsystems.items() if part.f is not None}
+    for target, sources in net._incoming.items():
+        for source, coupling in sources.items():
+            if coupling.f is not None:
+                found |= {source, target}
+    return found
+
+
+def _padded(array: Array, shape: tuple[int, ...], fill: float = 0.0) -> Array:
+    padded = np.full(shape, fill)
+    padded[tuple(map(slice, array.shape))] = array
+    return padded

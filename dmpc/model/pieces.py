@@ -1,0 +1,302 @@
+"""A signal as users give it, taken apart into pieces: which entries, and a column a step."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmpc._numbers import floats, nearest, unknown
+from dmpc._types import Array, Index, Mask
+from dmpc.model import naming
+from dmpc.model.clock import Clock, time_index
+from dmpc.model.layout import Layout
+
+_MISSPELT = 0.8  # the likeness from which a label is taken for a misspelt name, and refused
+_NUMBERS = (float, int, np.float64)
+
+
+class Piece(NamedTuple):
+    entries: Index | None  # None for all
+    values: Array  # (entries, steps); nobody else holds it
+
+
+class Splitter:
+    """Splits the value of one keyword, `name`.
+
+    With `repeat` a scalar fills its vector. `absent` stands for None in a list. With `uniform`, a
+    Series over time holds for all entries alike. `may_lead` is that of `Clock.add`.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        name: str,
+        *,
+        repeat: bool = True,
+        absent: float | None = None,
+        uniform: bool = False,
+        clock: Clock | None = None,
+        may_lead: bool = False,
+    ) -> None:
+        self._layout, self._name, self._repeat, self._absent = layout, name, repeat, absent
+        self._uniform, self._clock, self._may_lead = uniform, clock, may_lead
+
+    def split(self, value: Any) -> list[Piece]:
+        if type(value) is not np.ndarray:
+            if naming.is_series(value) or naming.is_frame(value):
+                return self._table(None, value)
+            if isinstance(value, Mapping):
+                return self._dict(value)
+        return [Piece(None, self._columns(None, value, self._layout.size))]
+
+    def find(self, label: Any, member: str | None = None) -> tuple[int, int] | None:
+        """The first entry and the number of entries that a label names, within `member` or all."""
+        layout = self._layout
+        if member is not None:
+            first, size = layout.spans[member]
+            for names in (layout.names(member) or (), naming.numbered(layout.kind, size)):
+                if label in names:
+                    return first + names.index(label), 1
+        if isinstance(label, tuple):
+            label = ".".join(str(level) for level in label if level != "")
+        if not isinstance(label, str):
+            return None
+        if label in layout.spans:
+            return layout.spans[label] if member in (None, label) else None
+        entry = layout.labelled.get(label)
+        if entry is None or (member is not None and not first <= entry < first + size):
+            return None
+        if entry < 0:
+            raise ValueError(
+                f"{self._name}: several subsystems have a signal {label!r}; put the subsystem's "
+                f"name before it, as in 'name.{label}'"
+            )
+        return entry, 1
+
+    def require(self, label: Any, member: str | None = None) -> tuple[int, int]:
+        """As `find`, but a label that names nothing is refused."""
+        if (span := self.find(label, member)) is not None:
+            return span
+        if member is None and isinstance(label, str):
+            owner, _, signal = label.rpartition(".")
+            if owner in self._layout.spans:
+                member, label = owner, signal
+        kind = self._layout.noun if member is None else "signal"
+        raise ValueError(f"{self._label(member)}: {unknown(kind, label, self._known(member))}")
+
+    def single(self, label: Any, member: str | None = None) -> int:
+        """The one entry that a column of a table names."""
+        first, size = self.require(label, member)
+        if size == 0:
+            raise ValueError(f"{self._label(label)} is given, but it has no such signal")
+        if size > 1:
+            signals = self._known(label)
+            raise ValueError(
+                f"{self._label(label)} has {size} entries, so a column must name one of "
+                f"{signals!r:.80}, as in '{label}.{signals[0]}'"
+            )
+        return first
+
+    def _dict(self, given: Mapping[Any, Any]) -> list[Piece]:
+        """Values of one shape are converted together, since there may be many thousands."""
+        groups: dict[tuple[int, tuple[int, ...]], list[Any]] = defaultdict(list)
+        pieces, spans = [], self._layout.spans
+        for key, value in given.items():
+            first, size = spans.get(key) or self.require(key)
+            if type(value) is np.ndarray:
+                groups[size, value.shape] += (first, value)
+            elif type(value) in _NUMBERS:
+                groups[size, ()] += (first, value)
+            elif isinstance(value, Mapping) and key in spans:
+                for entry, values in self._by_signal(key, value):
+                    groups[1, values.shape] += (entry, values)
+            elif naming.is_series(value) or naming.is_frame(value):
+                pieces += self._table(key if key in spans else (first, size), value)
+            elif value is not None:
+                values = self._numbers(key if key in spans else first, value)
+                groups[size, values.shape] += (first, values)
+        for (size, shape), flat in groups.items():
+            firsts, values = np.array(flat[::2], np.int64), np.array(flat[1::2])
+            owner = flat[0] if size else next(k for k in given if spans.get(k) == (flat[0], 0))
+            if values.dtype.kind not in "fiub":
+                pairs = zip(flat[::2], flat[1::2], strict=True)
+                values = np.array([self._numbers(first, value) for first, value in pairs])
+            steps = self._steps(owner, shape, size)
+            values = values.astype(float, copy=False)
+            values = values.repeat(size) if shape == () else values
+            entries = (firsts[:, None] + np.arange(size)).ravel()
+            pieces.append(Piece(entries, values.reshape(len(entries), steps)))
+        return pieces
+
+    def _by_signal(self, member: str, given: Mapping[Any, Any]) -> Iterator[tuple[int, Array]]:
+        first, size = self._layout.spans[member]
+        for key, value in given.items():
+            numbered = isinstance(key, Integral) and 0 <= int(key) < size
+            entry = first + int(key) if numbered else self.single(key, member)
+            if naming.is_series(value) or naming.is_frame(value):
+                yield entry, self._table((entry, 1), value)[0].values
+            elif value is not None:
+                yield entry, self._numbers(entry, value)
+
+    def _table(self, scope: str | tuple[int, int] | None, table: Any) -> list[Piece]:
+        """A Series or DataFrame for all entries, for a part's, or for a span of them."""
+        layout = self._layout
+        member = scope if isinstance(scope, str) else None
+        span = scope if isinstance(scope, tuple) else None
+        first, size = span or ((0, layout.size) if member is None else layout.spans[member])
+        owner = first if span else member
+        entries = None if scope is None else np.arange(first, first + size)
+
+        def named(labels: Any) -> bool:
+            return span is None and self._names_signals(labels, member, size)
+
+        times = time_index(table.index)
+        if table.ndim == 1:
+            if times is None and named(table.index):
+                given = naming.as_dict(self._label(owner), table)
+                return self._dict(given if member is None else {member: given})
+            values = self._numbers(owner, table)
+            if times is None:
+                self._warn_of_unread(table.index, member, size)
+                return [Piece(entries, self._columns(owner, values, size))]
+            values = np.tile(values, (size if self._uniform else 1, 1))
+        else:
+            by_label = named(table.columns)
+            if times is None and not by_label:
+                if named(table.index) or time_index(table.columns) is not None:
+                    return self._table(scope, table.T)
+                if not self._time_in_rows(owner, table, size):
+                    self._warn_of_unread(table.index, member, size)
+                    return [Piece(entries, self._columns(owner, table, size))]
+            values = self._numbers(owner, table).T
+            if by_label:
+                entries = np.array([self.single(label, member) for label in table.columns])
+                size = len(entries)
+            else:
+                self._warn_of_unread(table.columns, member, size)
+        if len(values) != size or not values.size:
+            raise ValueError(
+                f"{self._label(owner)} has time in its rows, so it must have a row or more and "
+                f"{size} columns, one for each entry; got shape {table.shape}"
+            )
+        if times is not None:
+            self._clock = self._clock or Clock()
+            self._clock.add(self._label(owner), times, self._may_lead)
+        return [Piece(entries, values)]
+
+    def _names_signals(self, labels: Any, member: str | None, size: int) -> bool:
+        """Whether labels are to be read: one is a name or nearly so, or they should be names."""
+        if not len(labels) or not isinstance(labels[0], str | tuple):
+            return False
+        if any(self.find(label, member) for label in labels):
+            return True
+        if size == 1:
+            return member is None and len(self._layout.parts) > 1 and len(labels) == 1
+        members: Iterable[str] = self._layout.parts if member is None else [member]
+        if any(map(self._layout.names, members)):
+            return True
+        return member is None and any(nearest(k, members, _MISSPELT) for k in labels[:3])
+
+    def _time_in_rows(self, owner: Any, frame: Any, size: int) -> bool:
+        """For a DataFrame with no time index and no known label. An array has a column a step."""
+        rows, columns = frame.shape
+        if columns != size or not size or not isinstance(frame.columns[0], str):
+            return False
+        if rows == size > 1:
+            raise ValueError(
+                f"{self._label(owner)} is a square DataFrame whose labels name no signal, so its "
+                "rows could be steps or entries; name the signals, give it a time index, or pass "
+                "an array with a column a step"
+            )
+        return True
+
+    def _warn_of_unread(self, labels: Any, member: str | None, size: int) -> None:
+        several = member is None and size > 1 and len(self._layout.parts) > 1
+        if several and len(labels) == size and isinstance(labels[0], str):
+            warnings.warn(
+                f"{self._name}: the labels {list(labels[:3])} name no {self._layout.noun} or "
+                f"signal, so it is read by position, in the order {self._known(None)[:3]}",
+                stacklevel=2,
+            )
+
+    def _columns(self, owner: Any, value: Any, size: int) -> Array:
+        array = self._numbers(owner, value)
+        steps = self._steps(owner, array.shape, size)
+        return np.full((size, 1), array) if array.ndim == 0 else array.reshape(size, steps)
+
+    def _steps(self, owner: Any, shape: tuple[int, ...], size: int) -> int:
+        """The number of steps in an array of this shape."""
+        if shape == (size,) or (shape == () and (size == 1 or (self._repeat and size > 0))):
+            return 1
+        if (shape[:-1] == (size,) or (len(shape) == size == 1)) and shape[-1]:
+            return shape[-1]
+        wanted = f"length {size}" + (f", or shape ({size}, steps)" if self._repeat else "")
+        hint = "; disturbances enter through E" if self._name == "d" and size == 0 else ""
+        if len(shape) == 2 and shape[1] == size and self._repeat:
+            hint = "; an array has a column a step, so is it transposed?"
+        raise ValueError(f"{self._label(owner)} must have {wanted}, got shape {shape}{hint}")
+
+    def _numbers(self, owner: Any, value: Any) -> Array:
+        """A float copy. The message is made only on failure, as finding an entry's part is slow."""
+        try:
+            return floats("", value)
+        except (TypeError, ValueError):
+            pass
+        if hasattr(value, "to_numpy"):
+            return numbers_in(self._label(owner), value)
+        if self._absent is not None and isinstance(value, list | tuple | np.ndarray):
+            array = np.array(value, object)
+            value = np.where(np.equal(array, None), self._absent, array).tolist()  # type: ignore[call-overload]
+        return floats(self._label(owner), value)
+
+    def _label(self, owner: Any) -> str:
+        """How a message opens, about the network (None), a part (its name) or an entry."""
+        if owner is None:
+            return self._name
+        member = owner if isinstance(owner, str) else self._layout.locate(owner)[0]
+        return f"{self._layout.where(member)}: {self._name}"
+
+    def _known(self, member: str | None) -> list[str]:
+        if member is None:
+            return list(self._layout.parts)
+        size = self._layout.spans[member][1]
+        return list(self._layout.names(member) or naming.numbered(self._layout.kind, size))
+
+
+def numbers_in(label: str, table: Any) -> Array:
+    """A float copy of a Series or DataFrame, with NaN for what is missing."""
+    values = table.to_numpy()
+    if values.dtype.kind in "fiub":
+        return np.array(values, float)
+    missing = table.isna().to_numpy()
+    for place, value in np.ndenumerate(table.to_numpy(object)):
+        if not missing[place] and not isinstance(value, Real | np.bool_):
+            column = f" of column {table.columns[place[1]]!r}" if table.ndim == 2 else ""
+            raise TypeError(
+                f"{label} must hold real numbers, got {value!r:.40} at step {place[0]}{column}"
+            )
+    return np.where(missing, np.nan, values).astype(float)
+
+
+def assemble(layout: Layout, name: str, pieces: list[Piece], default: Array) -> tuple[Array, Mask]:
+    """The pieces in one array, and which entries they cover. The others get their `default`.
+
+    A piece with fewer steps than the longest holds its last column.
+    """
+    if len(pieces) == 1 and pieces[0].entries is None:
+        return pieces[0].values, np.ones(layout.size, bool)
+    steps = max((piece.values.shape[1] for piece in pieces), default=1)
+    columns, count = np.empty((layout.size, steps)), np.zeros(layout.size, np.int64)
+    for entries, values in pieces:
+        rows = slice(None) if entries is None else entries
+        columns[rows, : values.shape[1]] = values
+        columns[rows, values.shape[1] :] = values[:, -1:]
+        np.add.at(count, rows, 1)
+    if count.max(initial=0) > 1:
+        raise ValueError("{}: {} is given twice".format(*layout.describe(count.argmax(), name)))
+    given = count > 0
+    columns[~given] = default[~given, None]
+    return columns, given
