@@ -27,5 +27,10 @@ SCENARIOS = {
     "noisy-platoon": Scenario("noisy_platoon", "vehicles with noise and soft limits (any --size)"),
     "afti16": Scenario("afti16", "an unstable aircraft, with hard state limits"),
     "afti16-soft": Scenario("afti16", "the same with soft limits", (("soft", 1e6),)),
+    "ev-charging": Scenario(
+        "ev_charging", "cars with deadlines, prices and a peak charge (--data)"
+    ),
+    "home-batteries": Scenario("home_batteries", "homes that store solar power (--data)"),
+    "building": Scenario("building", "heating with comfort hours and prices (any --size)"),
     "network-utility": Scenario("network_utility", "sources that share links (any --size)"),
 }

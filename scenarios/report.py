@@ -14,22 +14,28 @@ MAX_COLUMNS = 5_000  # of states and inputs; spreadsheets end at 16,384
 
 
 class Report(NamedTuple):
-    """A summary, a function that draws and returns axes, and one that writes a CSV file."""
+    """A summary, a function that draws and returns axes, and one that writes a CSV file.
+
+    `further` has the suffix and the writer of each further CSV file.
+    """
 
     summary: str
     plot: Callable[[], Any]
     to_csv: Callable[[Path], None]
+    further: tuple[tuple[str, Callable[[Path], None]], ...] = ()
 
     def save(self, folder: Path, name: str) -> list[Path]:
-        """Write `name`.png and `name`.csv, and return their paths."""
+        """Write `name`.png and the CSV files, and return their paths."""
         import matplotlib.pyplot as plt
 
-        picture, table = folder / f"{name}.png", folder / f"{name}.csv"
-        self.to_csv(table)
+        picture, tables = folder / f"{name}.png", {folder / f"{name}.csv": self.to_csv}
+        tables |= {folder / f"{name}-{suffix}.csv": write for suffix, write in self.further}
+        for path, write in tables.items():
+            write(path)
         figure = np.ravel(self.plot())[0].figure
         figure.savefig(picture, dpi=120)
         plt.close(figure)
-        return [picture, table]
+        return [picture, *tables]
 
 
 def describe(run: dmpc.Run, *notes: str) -> Report:

@@ -1,0 +1,1 @@
+"""Users' CSV files, as spreadsheets in any region save them."""
