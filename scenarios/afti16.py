@@ -1,6 +1,6 @@
 """The unstable AFTI-16 pitches up by 10° and back, with its angle of attack within 0.5°."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,11 @@ def run(
     *,
     soft: float | None = None,
     progress: bool = False,
+    make: Callable[..., Any] = dmpc.MPC,
     **controller: Any,
 ) -> dmpc.Run:
     """The closed loop, with hard state limits unless `soft` prices them."""
-    mpc = dmpc.MPC(plants.afti16(soft), horizon, **controller)
+    mpc = make(plants.afti16(soft), horizon, **controller)
     return dmpc.simulate(mpc, np.zeros(4), steps, x_ref=REFERENCE, progress=progress)
 
 

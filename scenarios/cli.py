@@ -34,6 +34,35 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _add_tariff_options(study: argparse.ArgumentParser, hindsight: bool) -> None:
+    option = study.add_argument_group("ev-charging and home-batteries").add_argument
+    option(
+        "--data",
+        type=Path,
+        metavar="FILE",
+        help="a CSV file of at most 20 MB: station, arrival, departure and energy_kwh for cars; "
+        "time, price and each home's load in kW for homes",
+    )
+    if hindsight:
+        about = "the best schedule for one who knows the future, in place of the closed loop"
+        option("--hindsight", action="store_true", default=None, help=about)
+    option("--peak-price", type=float, metavar="PRICE", help="for a kW of the run's highest flow")
+    option("--max-power", type=float, metavar="KW", help="of a station or a battery")
+    option("--capacity", type=float, metavar="KWH", help="of a home's battery")
+    option("--dates", choices=("day-first", "month-first"), help="where the file leaves it open")
+    option("--decimal", choices=("point", "comma"), help="where the file leaves it open")
+    option("--timezone", metavar="ZONE", help="of the local clock, such as Europe/Berlin")
+
+
+def _add_agent_options(run: argparse.ArgumentParser) -> None:
+    option = run.add_argument_group("agents").add_argument
+    about = "run the controller as separate processes on this machine"
+    option("--agents", action="store_true", default=None, help=about)
+    option("--rounds", type=_count, help="of messages in a step (default 10)")
+    option("--processes", type=_count, help="the most that are started (default 8)")
+    option("--time-limit", type=float, metavar="SECONDS", help="for a step (default 10)")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="dmpc", description="Distributed model predictive control.")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
@@ -46,12 +75,17 @@ def _parser() -> argparse.ArgumentParser:
     tune = command("tune", "try a scenario with several horizons, and recommend one")
     paper = command("paper", "repeat the experiments of Necoara and Nedelcu's paper")
     opf = command("opf", "solve the DC optimal power flow of a MATPOWER case file")
+    keys = command("keys", "write a key pair for each agent")
     for study in (run, tune):
         study.add_argument("name", type=_scenario, metavar="NAME", help="from `dmpc list`")
         study.add_argument("--size", type=_count, help="the number of subsystems")
         study.add_argument("--steps", type=_count, help="the length of the run")
-        study.add_argument("--method", help="auto, dg-fast, newton, dg or dg-central")
+        study.add_argument("--method", help="auto, dual-cg, interior-point, dg or dg-central")
+        _add_tariff_options(study, hindsight=study is run)
     run.add_argument("--horizon", type=_count, help="the number of steps that are planned")
+    _add_agent_options(run)
+    keys.add_argument("folder", type=Path, metavar="FOLDER")
+    keys.add_argument("names", nargs="+", metavar="NAME")
     tune.add_argument("--horizons", type=_count, nargs="+", metavar="N", help="the ones to try")
     tune.add_argument("--within", type=float, help="the share of extra cost allowed (default 0.01)")
     tune.add_argument("--time-budget", type=float, metavar="SECONDS", help="for the worst step")

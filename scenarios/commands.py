@@ -1,8 +1,9 @@
-"""What `dmpc run`, `tune`, `paper` and `opf` do. Each takes the options that the user gave."""
+"""What `dmpc run`, `tune`, `paper`, `opf` and `keys` do. Each takes the options that the user gave."""
 
 import inspect
 import os
 from collections.abc import Callable
+from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -14,16 +15,27 @@ from scenarios import launcher
 from scenarios.catalogue import SCENARIOS
 from scenarios.report import Report, describe
 
-_NOT_EVERYWHERE = ("size", "horizon", "steps")
+_EVERYWHERE = ("method", "within", "time_budget")  # these reach MPC and tune_horizon as keywords
+_FOR_AGENTS = ("rounds", "processes", "time_limit")
 
 
-def run(name: str, out: Path, **options: Any) -> None:
+def run(name: str, out: Path, agents: bool = False, **options: Any) -> None:
     """Run a scenario. One that stops in mid-run still saves its steps so far."""
     module = import_module(f"scenarios.{SCENARIOS[name].module}")
-    if "progress" in inspect.signature(module.run).parameters:
+    parameters = inspect.signature(module.run).parameters
+    if "progress" in parameters:
         options["progress"] = True
+    for_agents = {key: options.pop(key) for key in _FOR_AGENTS if key in options}
+    if for_agents and not agents:
+        raise ValueError(f"{_flag(next(iter(for_agents)))} needs --agents")
+    if agents and "make" not in parameters:
+        raise ValueError(f"{name} is not one closed loop of one network, so it takes no --agents")
     try:
-        result = _call(module.run, name, out, options)
+        with ExitStack() as stack:
+            if agents:
+                deployed = import_module("scenarios.agents").deployed(**for_agents)
+                options["make"] = stack.enter_context(deployed)
+            result = _call(module.run, name, out, options)
     except (Exception, KeyboardInterrupt) as error:
         partial = getattr(error, "run", None)
         if isinstance(partial, dmpc.Run) and partial.steps:
@@ -55,15 +67,25 @@ def opf(file: Path, convention: str) -> None:
         raise ValueError(f"{file}: no dispatch was found: {flow.status}")
 
 
+def keys(folder: Path, names: list[str]) -> None:
+    """Write the agents' key pairs."""
+    import_module("scenarios.agents").keys(folder, names)
+
+
 def _call(function: Callable[..., Any], name: str, out: Path, options: dict[str, Any]) -> Any:
-    for option in _NOT_EVERYWHERE:
-        if option in options and option not in inspect.signature(function).parameters:
-            raise ValueError(f"{name} takes no --{option}")
+    further = getattr(inspect.getmodule(function), "OPTIONS", ())
+    for option in options:
+        if option not in (*_EVERYWHERE, *inspect.signature(function).parameters, *further):
+            raise ValueError(f"{name} takes no {_flag(option)}")
     comm = launcher.communicator()
     with connect(comm).together():
         if launcher.is_first():
             _prepare(out)
     return function(**dict(SCENARIOS[name].preset), **options, comm=comm)
+
+
+def _flag(option: str) -> str:
+    return "--" + option.replace("_", "-")
 
 
 def _prepare(out: Path) -> None:
@@ -79,4 +101,5 @@ def _prepare(out: Path) -> None:
 def _show(report: Report, out: Path, name: str) -> None:
     if launcher.is_first():
         print(report.summary, flush=True)
-        print("Wrote", " and ".join(map(str, report.save(out, name))))
+        *others, last = report.save(out, name)
+        print("Wrote", ", ".join(map(str, others)), "and", last)

@@ -1,6 +1,6 @@
 """A lattice of displaced masses is brought to rest. Try it with thousands of them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import dmpc
@@ -8,11 +8,17 @@ import plants
 
 
 def run(
-    size: int = 64, horizon: int = 20, steps: int = 60, *, progress: bool = False, **controller: Any
+    size: int = 64,
+    horizon: int = 20,
+    steps: int = 60,
+    *,
+    progress: bool = False,
+    make: Callable[..., Any] = dmpc.MPC,
+    **controller: Any,
 ) -> dmpc.Run:
-    """The closed loop. `controller` holds further arguments of `MPC`."""
+    """The closed loop. `make` builds the controller, with the further arguments in `controller`."""
     net = plants.mass_grid(size)
-    mpc = dmpc.MPC(net, horizon, **controller)
+    mpc = make(net, horizon, **controller)
     return dmpc.simulate(mpc, plants.start(net), steps, progress=progress)
 
 

@@ -1,6 +1,6 @@
 """The platoon under process noise, which would make hard limits infeasible. Soft ones give way."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import dmpc
@@ -16,11 +16,12 @@ def run(
     steps: int = 200,
     *,
     progress: bool = False,
+    make: Callable[..., Any] = dmpc.MPC,
     **controller: Any,
 ) -> dmpc.Run:
-    """The closed loop. `controller` holds further arguments of `MPC`."""
+    """The closed loop. `make` builds the controller, with the further arguments in `controller`."""
     net = plants.platoon(size, soft=SOFT)
-    mpc = dmpc.MPC(net, horizon, **controller)
+    mpc = make(net, horizon, **controller)
     return dmpc.simulate(mpc, plants.start(net), steps, process_noise=NOISE, progress=progress)
 
 

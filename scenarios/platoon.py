@@ -1,6 +1,6 @@
 """Vehicles close their gaps against hard limits on speed and acceleration, many of them active."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import dmpc
@@ -13,11 +13,12 @@ def run(
     steps: int = 100,
     *,
     progress: bool = False,
+    make: Callable[..., Any] = dmpc.MPC,
     **controller: Any,
 ) -> dmpc.Run:
-    """The closed loop. `controller` holds further arguments of `MPC`."""
+    """The closed loop. `make` builds the controller, with the further arguments in `controller`."""
     net = plants.platoon(size)
-    mpc = dmpc.MPC(net, horizon, **controller)
+    mpc = make(net, horizon, **controller)
     return dmpc.simulate(mpc, plants.start(net), steps, progress=progress)
 
 

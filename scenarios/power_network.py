@@ -4,7 +4,7 @@ Riverso and Ferrari-Trecate, arXiv:1207.2000. Each area is to cover its own load
 x = (0, 0, d, d) and u = d, and the last predicted state must equal it.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -34,11 +34,12 @@ def run(
     model: str = "exact",
     plant: str = "exact",
     progress: bool = False,
+    make: Callable[..., Any] = dmpc.MPC,
     **controller: Any,
 ) -> dmpc.Run:
     """The closed loop. The controller's `model` and the `plant` are held "exact" or "sparse"."""
     net, truth = plants.power_network(sampling=model), plants.power_network(sampling=plant)
-    mpc = dmpc.MPC(net, horizon, terminal="equality", **controller)
+    mpc = make(net, horizon, terminal="equality", **controller)
     return dmpc.simulate(mpc, np.zeros(16), steps, plant=truth, progress=progress, **targets(LOADS))
 
 

@@ -4,7 +4,7 @@ The controller's model is linear and its operating point is no exact equilibrium
 mode removes the steady error that both would leave.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -29,11 +29,12 @@ def run(
     *,
     phase: str = "minimum",
     progress: bool = False,
+    make: Callable[..., Any] = dmpc.MPC,
     **controller: Any,
 ) -> dmpc.Run:
     """The closed loop at the "minimum" or the "non-minimum" phase point."""
     net, plant = plants.quadruple_tank(phase), plants.quadruple_tank_plant(phase)
-    mpc = dmpc.MPC(net, horizon, **OUTPUT_FEEDBACK, **controller)
+    mpc = make(net, horizon, **OUTPUT_FEEDBACK, **controller)
     levels = plants.start(net)
     return dmpc.simulate(
         mpc, levels, steps, plant=plant, y_ref=reference(levels), progress=progress
