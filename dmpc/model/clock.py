@@ -47,8 +47,10 @@ def evenly_spaced(label: str, index: Any) -> Any:
     if _equal(steps):
         return index
     if hasattr(index, "tz"):
-        if index.tz is not None and _equal(np.diff(index.tz_localize(None).asi8)):
-            return index  # days, of which one has 23 or 25 hours
+        if index.tz is not None and index[1] - index[0] > 22 * _HOUR:
+            steps = np.diff(index.tz_localize(None).asi8)  # a day may have 23 or 25 hours
+            if _equal(steps):
+                return index
         if len(index) > 2 and steps[0] > 0 and (index.inferred_freq or " ")[0] in "MQY":
             return index
         if index.tz is None and (local := _across_a_change_of_clocks(index)) is not None:
@@ -101,9 +103,11 @@ class Clock:
                     f"{_opening(before)}; cut or resample them to the same steps"
                 )
         self._seen.append((label, index, may_lead))
-        if self.index is None or _follows(self.index, index):
-            self.index = index
-        elif _same(self.index, index) and len(index) > len(self.index):
+        if (
+            self.index is None
+            or _follows(self.index, index)
+            or (_same(self.index, index) and len(index) > len(self.index))
+        ):
             self.index = index
 
 

@@ -40,7 +40,12 @@ def _ordered(where: str, value: Any, source: Member, target: Subsystem, kind: st
 
 
 def with_delay_and_function(
-    where: str, part: Coupling, source: Member, target: Subsystem, dt: float, given: Mapping[str, Any]
+    where: str,
+    part: Coupling,
+    source: Member,
+    target: Subsystem,
+    dt: float,
+    given: Mapping[str, Any],
 ) -> Coupling:
     """`part`, with those of `delay`, `f` and `params` that are given."""
     f, params, delay = given["f"], given["params"], given["delay"]

@@ -15,7 +15,7 @@ from dmpc._types import Array
 from dmpc.model import checks
 from dmpc.model.dead_time import feedthrough_lags, taps
 from dmpc.model.layout import Layout
-from dmpc.model.parts import Coupling, Subsystem
+from dmpc.model.parts import Coupling, Joint, Subsystem
 from dmpc.model.structure import Structure
 
 # The most slots in one subsystem. Solvers treat a subsystem as a dense block, at a cost that is
@@ -23,6 +23,7 @@ from dmpc.model.structure import Structure
 BLOCK_SLOTS = 16
 
 Net = TypeVar("Net", bound=Structure)
+Line = tuple[str, str, int]  # a slot without its lag
 _MATRIX = {"x": "A", "u": "B", "d": "E"}
 
 
@@ -36,7 +37,7 @@ class Slot(NamedTuple):
 
 
 class DelayLines(Generic[Net]):
-    """Finds the slots, gives each a place among some subsystem's states, and writes the matrices."""
+    """Finds the slots, places each among some subsystem's states, and writes the matrices."""
 
     def __init__(
         self, net: Net, apart: bool, layouts: Mapping[str, Layout], points: Mapping[str, Array]
@@ -47,16 +48,21 @@ class DelayLines(Generic[Net]):
         self._hosted: dict[str, list[Slot]] = defaultdict(list)
         self._late: dict[str, list[tuple[Slot, Array]]] = {}  # the columns by which slots act
         self._blocks: dict[str, dict[str, dict[str, Array]]] = defaultdict(dict)
+        self._lengths: dict[str, dict[Line, int]] = {}  # of the lines that feed each subsystem
         fixed = _read_by_functions(net)
         for name, part in net._subsystems.items():
-            terms = {name: part, **net._incoming[name]}
+            terms: dict[str, Any] = {name: part, **net._incoming[name]}
             if part.D is not None and name in fixed:
                 raise ValueError(
                     f"subsystem {name!r}: D does not work together with a nonlinear coupling f"
                 )
             if part.D is not None or any(term.delay is not None for term in terms.values()):
                 self._late[name] = self._late_columns(terms)
-                self._allot(name, part, apart or name in fixed)
+                read = [*_feedthrough(name, part), *(slot for slot, _ in self._late[name])]
+                self._lengths[name] = {slot[:3]: slot.lag for slot in sorted(read)}
+        self._longest = self._lines_for_rows()
+        for name in self._lengths:
+            self._allot(name, apart or name in fixed)
 
     def network(self) -> Net:
         net, hosted = self._net.copy(), self._hosted
@@ -69,15 +75,22 @@ class DelayLines(Generic[Net]):
         for name, blocks in self._blocks.items():
             own, functions = blocks.pop(name, {}), self._net._incoming.get(name, {})
             part = net._subsystems.get(name)
-            net._subsystems[name] = self._host(name, own) if part is None else self._grown(name, own)
+            net._subsystems[name] = (
+                self._host(name, own) if part is None else self._grown(name, own)
+            )
             net._incoming[name] = {
-                source: Coupling(*map(block.get, "ABE"), f=getattr(functions.get(source), "f", None))
+                source: Coupling(
+                    *map(block.get, "ABE"), f=getattr(functions.get(source), "f", None)
+                )
                 for source, block in blocks.items()
             }
         for name, joint in net._joint.items():
-            if not hosted.keys().isdisjoint(joint.x):
+            if joint.past or not hosted.keys().isdisjoint(joint.x):
                 x = {key: _padded(M, (len(M), self._size(key))) for key, M in joint.x.items()}
-                net._joint[name] = joint._replace(x=x)
+                for slot, column in _past(joint).items():
+                    host, k = self.place[self._longest[slot[:3]], slot]
+                    x.setdefault(host, np.zeros((len(column), self._size(host))))[:, k] += column
+                net._joint[name] = joint._replace(x=x, **({"past": None} if joint.past else {}))
         return net
 
     def _late_columns(self, terms: Mapping[str, Any]) -> list[tuple[Slot, Array]]:
@@ -91,11 +104,25 @@ class DelayLines(Generic[Net]):
             for k in np.flatnonzero(M.any(axis=0)).tolist()
         ]
 
-    def _allot(self, name: str, part: Subsystem, apart: bool) -> None:
+    def _lines_for_rows(self) -> dict[Line, str]:
+        """Lengthen or add the lines that terminal rows read, and say whose each is."""
+        lines = [(n, line, name) for name, own in self._lengths.items() for line, n in own.items()]
+        longest = {line: name for _, line, name in sorted(lines)}
+        for joint in self._net._joint.values():
+            for slot in _past(joint):
+                name = longest.setdefault(slot[:3], slot.source)
+                own = self._lengths.setdefault(name, {})
+                own[slot[:3]] = max(own.get(slot[:3], 0), slot.lag)
+                self._late.setdefault(name, [])
+        return longest
+
+    def _slots(self, name: str) -> list[Slot]:
+        lengths = self._lengths[name].items()
+        return [Slot(*line, lag + 1) for line, length in lengths for lag in range(length)]
+
+    def _allot(self, name: str, apart: bool) -> None:
         """Place a subsystem's slots. Those that D reads must be among its own states."""
-        read = set(_feedthrough(name, part))
-        lengths = {s[:3]: s.lag for s in sorted(read.union(s for s, _ in self._late[name]))}
-        slots = [Slot(*line, lag + 1) for line, length in lengths.items() for lag in range(length)]
+        slots, read = self._slots(name), _feedthrough(name, self._net._subsystems[name])
         apart, placed, host = apart or len(slots) > BLOCK_SLOTS, 0, name
         for slot in slots:
             if slot.source in self._net._neighbors and (
@@ -131,14 +158,11 @@ class DelayLines(Generic[Net]):
 
     def _write(self, name: str) -> None:
         """The shifts of a subsystem's lines, and how their slots act on it."""
-        written = set()
-        for slot in [*_feedthrough(name, self._net._subsystems[name]), *dict(self._late[name])]:
-            while slot.lag and slot not in written:
-                written.add(slot)
-                host, row = self.place[name, slot]
-                slot = slot._replace(lag=slot.lag - 1)
-                source, k = self.place[name, slot] if slot.lag else (slot.source, slot.k)
-                self._block(host, source, "x" if slot.lag else slot.kind)[row, k] = 1.0
+        for slot in self._slots(name):
+            host, row = self.place[name, slot]
+            before = slot._replace(lag=slot.lag - 1)
+            source, k = self.place[name, before] if before.lag else (slot.source, slot.k)
+            self._block(host, source, "x" if before.lag else slot.kind)[row, k] = 1.0
         for slot, column in self._late[name]:
             host, k = self.place[name, slot]
             self._block(name, host, "x")[: len(column), k] += column
@@ -213,6 +237,15 @@ def _feedthrough(name: str, part: Subsystem) -> dict[Slot, Array]:
         return {}
     lags, used = feedthrough_lags(part).tolist(), np.flatnonzero(part.D.any(axis=0)).tolist()
     return {Slot(name, "u", k, lags[k]): part.D[:, k] for k in used}
+
+
+def _past(joint: Joint) -> dict[Slot, Array]:
+    """The same for terminal rows."""
+    return {
+        Slot(source, kind, k, lag): M[:, k]
+        for (kind, source, lag), M in (joint.past or {}).items()
+        for k in np.flatnonzero(M.any(axis=0)).tolist()
+    }
 
 
 def _read_by_functions(net: Structure) -> set[str]:

@@ -35,7 +35,8 @@ class Expansion(Generic[Net]):
     """A network with hidden states. Its u, y and d, its rows and its meters are the user's.
 
     `states` and `hidden` are positions in its state; `known` marks the hidden states that are
-    past inputs and disturbances. `owner` has the subsystem that each hidden subsystem feeds.
+    past inputs and disturbances. `slots` says what each holds. `owner` has the subsystem that
+    each hidden subsystem feeds.
     """
 
     def __init__(
@@ -59,13 +60,13 @@ class Expansion(Generic[Net]):
         places = sorted((layout.spans[host][0] + k, key) for key, (host, k) in lines.place.items())
         self.hidden: Index = np.array([place for place, _ in places], np.int64)
         self.states: Index = np.setdiff1d(np.arange(layout.size), self.hidden)
-        self._slots = [slot for _, (_, slot) in places]
-        self.known: Mask = np.array([slot.kind != "x" for slot in self._slots], bool)
+        self.slots = [slot for _, (_, slot) in places]
+        self.known: Mask = np.array([slot.kind != "x" for slot in self.slots], bool)
         # Positions in x, u and d joined, and in the hidden states followed by those.
         sizes = [0, *(len(self._points[kind]) for kind in "xu")]
         offset = dict(zip("xud", np.cumsum(sizes).tolist(), strict=True))
         self._signal = np.array(
-            [offset[s.kind] + layouts[s.kind].spans[s.source][0] + s.k for s in self._slots], int
+            [offset[s.kind] + layouts[s.kind].spans[s.source][0] + s.k for s in self.slots], int
         )
         number = {key: k for k, (_, key) in enumerate(places)}
         self._source = np.array(
@@ -76,7 +77,9 @@ class Expansion(Generic[Net]):
             int,
         )
 
-    def start(self, x: Array | None = None, u: Array | None = None, d: Array | None = None) -> Array:
+    def start(
+        self, x: Array | None = None, u: Array | None = None, d: Array | None = None
+    ) -> Array:
         """The hidden states after these signals have been constant. None is the operating point."""
         return self._joined(x, u, d)[self._signal]
 
@@ -99,9 +102,9 @@ class Expansion(Generic[Net]):
         values = self.start()
         if old is None or in_transit is None:
             return values
-        remembered = dict(zip(old._slots, in_transit.tolist(), strict=True))
+        remembered = dict(zip(old.slots, in_transit.tolist(), strict=True))
         longest = {slot[:3]: slot.lag for slot in sorted(remembered)}
-        for k, slot in enumerate(self._slots):
+        for k, slot in enumerate(self.slots):
             if slot[:3] in longest:
                 values[k] = remembered[slot._replace(lag=min(slot.lag, longest[slot[:3]]))]
         return values
@@ -121,7 +124,10 @@ class Expansion(Generic[Net]):
         for key, by_pair in given.matrices.items():
             for (source, target), M in by_pair.items():
                 part = self.network._incoming[target].get(source) or members[target]
-                shape = members[target].n_x, getattr(members[source], "n_x" if key == "A" else "n_u")
+                shape = (
+                    members[target].n_x,
+                    getattr(members[source], "n_x" if key == "A" else "n_u"),
+                )
                 constant = getattr(part, key)
                 whole = np.zeros((*shape, M.shape[2]))
                 whole[:] = 0.0 if constant is None else constant[..., None]

@@ -26,9 +26,7 @@ def make_constraint(
     return Constraint(x, u, lower, upper, soft, _terminal(where, fields, u))
 
 
-def make_penalty(
-    name: str, fields: Mapping[str, Any], members: Mapping[str, Member]
-) -> Penalty:
+def make_penalty(name: str, fields: Mapping[str, Any], members: Mapping[str, Member]) -> Penalty:
     """Check the arguments of `Network.penalize`."""
     where = f"penalty {name!r}"
     x, u, rows = _terms(where, fields, members)

@@ -77,6 +77,32 @@ def _word(name: str) -> str:
     return re.sub(r"\W", "_", stem) + index
 
 
+class _Label(str):
+    """A name that also equals its numbered label, so that `interconnect` joins it to either.
+
+    `interconnect` appends the label that it has just matched to the other system's name, so the
+    next concatenation uses that system's spelling.
+    """
+
+    numbered = matched = ""
+    __hash__ = str.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        if str.__eq__(self, other) is True:
+            self.matched = ""
+            return True
+        found = isinstance(other, str) and str.__eq__(self.numbered, other) is True
+        self.matched = self.numbered if found else ""
+        return found
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __radd__(self, prefix: str) -> str:
+        spelling, self.matched = self.matched or str.__str__(self), ""
+        return "".join((prefix, spelling))
+
+
 class _Aliased(dict[str, int]):
     """Signal indices by label, which also answer to labels that they do not list."""
 
@@ -96,8 +122,13 @@ def add_aliases(system: Any, **labels: Sequence[str]) -> None:
     """Let a python-control system find its `inputs`, `outputs` and `states` by these labels too."""
     for signals, aliases in labels.items():
         attribute = f"{signals[:-1]}_index"
-        index = _Aliased(getattr(system, attribute))
-        index.aliases = {label: k for k, label in enumerate(aliases) if label not in index}
+        own, index = getattr(system, attribute), _Aliased()
+        index.aliases = {label: k for k, label in enumerate(aliases) if label not in own}
+        for name, k in own.items():
+            if k < len(aliases) and aliases[k] in index.aliases:
+                name = _Label(name)
+                name.numbered = aliases[k]
+            index[name] = k
         if index.aliases:
             setattr(system, attribute, index)
 

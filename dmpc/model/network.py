@@ -54,7 +54,10 @@ class Network(Structure):
     def __getitem__(self, name: str) -> Mapping[str, Any]:
         """The fields of a part, read-only, as `update` takes them."""
         part = self._find(name)
-        return MappingProxyType(arguments_of(part) if isinstance(part, Subsystem) else part._asdict())
+        fields = arguments_of(part) if isinstance(part, Subsystem) else part._asdict()
+        if not fields.get("past"):
+            fields.pop("past", None)
+        return MappingProxyType(fields)
 
     def add(
         self,
@@ -198,7 +201,13 @@ class Network(Structure):
         sources = self._incoming[target]
         old = sources.get(source, UNCOUPLED)
         further = delay is not None or f is not None or params is not None
-        if A is None and B is None and E is None and f is None and (old is UNCOUPLED or not further):
+        if (
+            A is None
+            and B is None
+            and E is None
+            and f is None
+            and (old is UNCOUPLED or not further)
+        ):
             raise ValueError(f"{where}: give at least one of A, B, E and f")
         new = coupling_matrices(where, old, acting, driven, A, B, E)
         if further or driven.f is not None or old.delay is not None:
@@ -326,6 +335,8 @@ class Network(Structure):
                 raise TypeError(f"{kind} {name!r}: {checks.unknown('field', key, before)}")
         if not isinstance(old, Subsystem):
             self._joint[name] = _MAKERS[type(old)](name, before | fields, self._members)
+            if old.past:
+                self._add_past(name, old.past)
             return
         if old.f is not None and old.f.period and not fields.keys().isdisjoint("ABEf"):
             raise ValueError(f"subsystem {name!r}: {RESAMPLE}")
@@ -360,7 +371,9 @@ class Network(Structure):
                 if name in sources:
                     couplings[target] = _without(sources, name)
         for key, part in list(self._joint.items()):
-            if name not in part.x and name not in part.u:
+            if any(member == name for _, member, _ in part.past or ()):
+                del self._joint[key]
+            if key not in self._joint or (name not in part.x and name not in part.u):
                 continue
             x, u = _without(part.x, name), _without(part.u, name)
             if isinstance(part, Constraint) and (x or u):

@@ -14,6 +14,9 @@ from dmpc.model import checks
 
 NAME_FIELDS = {"x": "states", "u": "inputs", "y": "outputs", "d": "disturbances"}
 
+# Further terms of terminal rows: (kind, subsystem, lag) → the matrix on that signal at N − lag.
+Past = dict[tuple[str, str, int], Array]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Soft:
@@ -191,6 +194,7 @@ class Constraint(NamedTuple):
     upper: Array
     soft: Soft | None
     terminal: bool
+    past: Past | None = None
 
     @property
     def with_input(self) -> Mask:
@@ -215,6 +219,7 @@ class Penalty(NamedTuple):
     weight: Array
     target: Array
     terminal: bool
+    past: Past | None = None
 
 
 class Meter(NamedTuple):
@@ -238,6 +243,10 @@ class Meter(NamedTuple):
     @property
     def terminal(self) -> bool:
         return False
+
+    @property
+    def past(self) -> None:
+        return None
 
     @property
     def with_input(self) -> Mask:

@@ -115,7 +115,7 @@ class Splitter:
                     groups[1, values.shape] += (entry, values)
             elif naming.is_series(value) or naming.is_frame(value):
                 pieces += self._table(key if key in spans else (first, size), value)
-            elif value is not None:
+            else:
                 values = self._numbers(key if key in spans else first, value)
                 groups[size, values.shape] += (first, values)
         for (size, shape), flat in groups.items():
@@ -138,7 +138,7 @@ class Splitter:
             entry = first + int(key) if numbered else self.single(key, member)
             if naming.is_series(value) or naming.is_frame(value):
                 yield entry, self._table((entry, 1), value)[0].values
-            elif value is not None:
+            else:
                 yield entry, self._numbers(entry, value)
 
     def _table(self, scope: str | tuple[int, int] | None, table: Any) -> list[Piece]:
@@ -214,7 +214,7 @@ class Splitter:
         return True
 
     def _warn_of_unread(self, labels: Any, member: str | None, size: int) -> None:
-        several = member is None and size > 1 and len(self._layout.parts) > 1
+        several = member is None and len(np.unique(self._layout.starts)) > 2
         if several and len(labels) == size and isinstance(labels[0], str):
             warnings.warn(
                 f"{self._name}: the labels {list(labels[:3])} name no {self._layout.noun} or "

@@ -111,7 +111,9 @@ class ScheduleReader:
             return f"{key} takes no schedule; change it with net.update and mpc.update"
         return unknown("keyword", key, NAMES)
 
-    def _with_window(self, window: Schedules, given: dict[str, Any], steps: int | None) -> Schedules:
+    def _with_window(
+        self, window: Schedules, given: dict[str, Any], steps: int | None
+    ) -> Schedules:
         """Schedules that are checked already, with further keywords."""
         for key, columns in window.arrays.items():
             fits = steps is None or columns.shape[1] in (1, steps)

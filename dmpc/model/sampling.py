@@ -140,7 +140,9 @@ def _spread(A: Array, continuous: Iterable[Tap], dt: float) -> tuple[Tap, ...]:
     for time, *matrices in continuous:
         whole, fraction = _in_steps("the network", time, dt)
         rest = hold(A, float(1 - fraction) * dt)[1] if fraction else integral
-        for lag, part in [(int(whole), rest), (int(whole) + 1, integral - rest)][: 1 + bool(fraction)]:
+        for lag, part in [(int(whole), rest), (int(whole) + 1, integral - rest)][
+            : 1 + bool(fraction)
+        ]:
             for k, M in enumerate(matrices):
                 if M is not None:
                     sums[lag][k] = part @ M + (0.0 if sums[lag][k] is None else sums[lag][k])

@@ -85,7 +85,9 @@ def split(given: Any, states: Any, inputs: Any, dt: Any, fields: Mapping[str, An
     order = {kind: _joined(*parts) for kind, parts in tables.items()}
     position = {name: k for k, name in enumerate(x)}
     pairs = sorted(blocks, key=lambda pair: (position[pair[1]], position[pair[0]]))
-    return Split(subsystems, {pair: blocks[pair] for pair in pairs}, Origin(system, tuple(x), order))
+    return Split(
+        subsystems, {pair: blocks[pair] for pair in pairs}, Origin(system, tuple(x), order)
+    )
 
 
 def _sparse_system(given: Any, dt: Any) -> System:
@@ -101,7 +103,11 @@ def _sparse_system(given: Any, dt: Any) -> System:
             f"dt, got {type(given).__name__}"
         )
     A, B = _sparse("A", system.A), _sparse("B", system.B)
-    C = sparse.csr_array(sparse.identity(A.shape[0])) if system.C is None else _sparse("C", system.C)
+    C = (
+        sparse.csr_array(sparse.identity(A.shape[0]))
+        if system.C is None
+        else _sparse("C", system.C)
+    )
     (n_x, n_u), n_y = B.shape, C.shape[0]
     D = sparse.csr_array((n_y, n_u)) if system.D is None else _sparse("D", system.D)
     D = D if D.nnz else sparse.csr_array((n_y, n_u))
@@ -214,9 +220,7 @@ def _check_names(argument: str, given: Iterable[str], known: Mapping[str, Any]) 
             raise ValueError(f"{argument}: {checks.unknown('subsystem', name, known)}")
 
 
-def _partition(
-    argument: str, given: Any, size: int, names: naming.Names
-) -> dict[str, list[int]]:
+def _partition(argument: str, given: Any, size: int, names: naming.Names) -> dict[str, list[int]]:
     """Indices by subsystem. Labels and slices serve too."""
     if not isinstance(given, Mapping):
         raise TypeError(

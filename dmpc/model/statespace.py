@@ -104,7 +104,8 @@ def _by_name(net: Structure, system: Any, key: str) -> Index | None:
     ]
     uses = Counter(bare)
     ports, numbered = (
-        [name for kind in kinds for name in label(net, kind)] for label in (port_names, signal_names)
+        [name for kind in kinds for name in label(net, kind)]
+        for label in (port_names, signal_names)
     )
     found = [
         index.get(port, index.get(label, index.get(name, -1) if name and uses[name] == 1 else -1))
@@ -125,9 +126,13 @@ def _in_original_order(
 ) -> bool:
     """Whether a system without names is ordered as the one that was split, or as the network."""
     first = origin.system
-    if hasattr(system, "A") and bool(system.dt) == bool(first.dt) and not any(
-        order is not None and not np.array_equal(order, origin.order.get(kind))
-        for kind, order in named.items()
+    if (
+        hasattr(system, "A")
+        and bool(system.dt) == bool(first.dt)
+        and not any(
+            order is not None and not np.array_equal(order, origin.order.get(kind))
+            for kind, order in named.items()
+        )
     ):
         errors = [0.0, 0.0]
         for key, axes in (("A", "xx"), ("B", "xu"), ("C", "yx")):

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 from dmpc._numbers import unknown
-from dmpc.model.parts import Coupling, Joint, Member, Meter, Neighbor, Subsystem
+from dmpc.model.parts import Coupling, Joint, Member, Meter, Neighbor, Past, Subsystem
 from dmpc.model.period import period
 
 
@@ -134,9 +134,10 @@ class Structure:
     def _plain(self) -> bool:
         """Whether there are parts, and none has an `f`, dead time or feedthrough."""
         if not self._known_plain and self._subsystems:
-            self._known_plain = all(
-                part.f is None and part.delay is None for part in self._dynamics()
-            ) and all(part.D is None for part in self._subsystems.values())
+            self._known_plain = (
+                all(part.f is None and part.delay is None for part in self._dynamics())
+                and not self._reads_the_past()
+            )
         return self._known_plain
 
     @property
@@ -148,9 +149,18 @@ class Structure:
     def _delayed(self) -> bool:
         """Whether any subsystem or coupling has dead time or feedthrough."""
         return not self._plain and (
-            any(part.delay is not None for part in self._dynamics())
-            or any(part.D is not None for part in self._subsystems.values())
+            any(part.delay is not None for part in self._dynamics()) or self._reads_the_past()
         )
+
+    def _reads_the_past(self) -> bool:
+        return any(part.D is not None for part in self._subsystems.values()) or any(
+            part.past for part in self._joint.values()
+        )
+
+    def _add_past(self, name: str, past: Past) -> None:
+        """Let a terminal constraint or penalty also read signals from before t = N."""
+        part: Any = self._joint[name]
+        self._joint[name], self._known_plain = part._replace(past=past or None), False
 
     def _dynamics(self) -> Iterator[Subsystem | Coupling]:
         yield from self._subsystems.values()

@@ -115,7 +115,9 @@ def function_fields(
     f = fields["f"]
     for key in ("A", "B", "E", "D", "delay"):
         if fields[key] is not None:
-            reason = "f is the whole right side" if key in "ABE" else "that needs a linear subsystem"
+            reason = (
+                "f is the whole right side" if key in "ABE" else "that needs a linear subsystem"
+            )
             raise ValueError(f"{where}: {key} does not work together with f: {reason}")
     if isinstance(f, Term) and f.period and f.period != dt:
         raise ValueError(f"{where}: f was sampled at {f.period}, but the network has dt={dt}")
@@ -163,7 +165,9 @@ def _split_inputs(
 ) -> tuple[_Signals, _Signals]:
     """A nonlinear system's inputs, as u followed by d."""
     (total, names), loads = inputs, fields["disturbances"]
-    n_d, wanted = (0, None) if loads is None else naming.count_and_names(where, "disturbances", loads)
+    n_d, wanted = (
+        (0, None) if loads is None else naming.count_and_names(where, "disturbances", loads)
+    )
     n_u = max(total - n_d, 0)
     if names is None:
         return (n_u, None), (n_d, None)

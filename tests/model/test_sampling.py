@@ -216,7 +216,6 @@ def test_transfer_functions_keep_their_response(dt):
 @pytest.mark.parametrize(
     ("system", "fields", "message"),
     [
-        (control.ss(1, 1, 1, 1, 1), {}, "D must be zero"),
         (control.tf([1, 0, 0], [1, 1], 1), {}, "no state-space form"),
         (control.ss(1, 1, 1, 0, 1), {"B": 2}, "leave B out"),
         (control.nlsys(lambda *_: 0, states=1, inputs=1, dt=1), {}, "linearize"),
