@@ -13,10 +13,16 @@ import numpy as np
 import dmpc
 import plants
 from benchmarks.report import apart, machine, table
-from dmpc.solvers.dual_cg.dual import StagedDual
-from dmpc.solvers.dual_cg.metric import FACTOR
+from dmpc.solvers.dual_cg.kernels.preconditioner import FIRST_FACTOR
+from dmpc.solvers.dual_cg.staged_dual import StagedDual
 
-PASSES = ("equality_gradient", "inequality_gradient", "turn_rows", "lift", "move_variables")
+PASSES = (
+    "equality_gradient",
+    "inequality_gradient",
+    "new_row_direction",
+    "multiply_transposed",
+    "move_variables",
+)
 
 
 def instructions():
@@ -24,7 +30,7 @@ def instructions():
     dmpc.MPC(plants.mass_chain(2), 2, method="dg-fast")
     rows = []
     for name in PASSES:
-        code = getattr(StagedDual, name)._compiled._library.get_asm_str()
+        code = getattr(StagedDual, name).compiled._library.get_asm_str()
         found = Counter(re.findall(r"\bv?(?:add|sub|mul|div|min|max|fn?m[a-z]+\d+)([ps])d\b", code))
         widest = next((k for k in ("zmm", "ymm", "xmm") if k in code), "not x86")
         rows.append((name, found["p"], found["s"], widest))
@@ -42,11 +48,11 @@ def bandwidth(threads, size=40_000_000):
     pairs = [(np.ones(size), np.ones(size)) for _ in range(threads)]
     best = np.inf
     for _ in range(5):
-        team = [threading.Thread(target=_scale_and_add, args=pair) for pair in pairs]
+        workers = [threading.Thread(target=_scale_and_add, args=pair) for pair in pairs]
         started = perf_counter()
-        for thread in team:
+        for thread in workers:
             thread.start()
-        for thread in team:
+        for thread in workers:
             thread.join()
         best = min(best, perf_counter() - started)
     return 3 * 8 * size * threads / best
@@ -55,12 +61,12 @@ def bandwidth(threads, size=40_000_000):
 def bytes_moved(mpc):
     """What an iteration must move, counting each read and write of an array once."""
     dual = mpc._planner.solver.dual_cg._dual
-    by_row = 6 + 1  # the gradient reads and writes p, λ and s; lift reads s
-    by_variable = 1 + 2 + 3  # the gradient reads z; lift updates Gᵀp; move reads it and updates z
-    runs = by_row * len(dual.row_at) + by_variable * dual.owned
+    by_row = 6 + 1  # the gradient reads and writes p, λ and s; Gᵀp reads s
+    by_variable = 1 + 2 + 3  # the gradient reads z; Gᵀp is updated; move reads it and updates z
+    lines = by_row * len(dual.row_at) + by_variable * dual.owned
     entries = 2 * len(dual.value) * (dual.value.itemsize + dual.row_shift.itemsize)  # G and Gᵀ
-    factors = dual.tiles.item(-1, FACTOR) * dual.factors.itemsize
-    return runs * dual.stride * dual.z.itemsize + entries + factors
+    factors = dual.batches.item(-1, FIRST_FACTOR) * dual.factors.itemsize
+    return lines * dual.stride * dual.z.itemsize + entries + factors
 
 
 def traffic(net, threads):

@@ -13,6 +13,7 @@ DENSE = 500  # larger blocks are never formed as dense matrices
 _BATCH = 1 << 22  # entries formed at once
 # With its diagonal scaled to 1, a matrix counts as singular if its least eigenvalue is between.
 _INDEFINITE, _DEFINITE = -1e-8, 1e-11
+_LANCZOS_STEPS = 3000  # at most; only clustered eigenvalues take so many, and then any will do
 
 
 def components(matrix: sparse.csr_array) -> Index:
@@ -25,9 +26,19 @@ def components(matrix: sparse.csr_array) -> Index:
 
 
 def members(labels: Index, count: int = 0) -> list[Index]:
-    """For each label, the positions that carry it."""
+    """For each label, the positions that have it."""
     sizes = np.bincount(labels, minlength=count)
     return np.split(np.argsort(labels, kind="stable"), np.cumsum(sizes))[:-1]
+
+
+def incidence(G: sparse.csr_array, row_block: Index, variable_block: Index) -> sparse.csr_array:
+    """The bipartite graph: 1 at (j, i) where the block G_ji is not zero."""
+    rows, columns = G.nonzero()
+    shape = row_block.max(initial=-1) + 1, variable_block.max(initial=-1) + 1
+    edges = np.ones(len(rows)), (row_block[rows], variable_block[columns])
+    graph = sparse.csr_array(edges, shape=shape)
+    graph.data[:] = 1.0
+    return graph
 
 
 def small_blocks(matrix: sparse.csr_array, labels: Index) -> Iterator[tuple[Index, Array]]:
@@ -154,7 +165,7 @@ def lanczos(
         diagonal.append(total(image @ vector))
         vector, previous = image - diagonal[-1] * vector, vector
         length, k = math.sqrt(total(vector @ vector)), len(diagonal)
-        exhausted = length <= 1e-13 * max(diagonal) or k == 3000
+        exhausted = length <= 1e-13 * max(diagonal) or k == _LANCZOS_STEPS
         if exhausted or k % 10 == 0:
             earlier = estimate
             estimate = float(eigvalsh_tridiagonal(diagonal, beside, "i", (k - 1, k - 1))[0])

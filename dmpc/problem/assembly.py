@@ -1,6 +1,6 @@
-"""From blocks, or from whole matrices, to the `QP` behind a `Problem`.
+"""From blocks, or from whole matrices, to the `Separable` behind a `Problem`.
 
-That QP has the rows of A first, with lower = upper = b, and then those of C, with upper = c.
+It has the rows of A first, with lower = upper = b, and then those of C, with upper = c.
 """
 
 from collections.abc import Iterable, Sequence
@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from dmpc._types import Array, Index
-from dmpc.linalg.block_diagonal import components
-from dmpc.qp.general import QP
+from dmpc.linalg.block_diagonal import components, incidence
+from dmpc.qp.separable import Separable, Term
 
 Entries = tuple[Index, Index, Array]  # rows, columns and values
 
@@ -25,6 +25,7 @@ class Block(NamedTuple):
     constant: float
     lb: Array
     ub: Array
+    term: Term | None = None
 
 
 class Rows(NamedTuple):
@@ -53,11 +54,11 @@ def _matrix(pieces: Iterable[tuple[int, Entries]], shape: tuple[int, int]) -> sp
     return sparse.csr_array((values, (rows, columns)), shape=shape)
 
 
-def _extended(qp: QP, name: str, parts: Sequence[Any]) -> Array:
+def _extended(qp: Separable, name: str, parts: Sequence[Any]) -> Array:
     return np.concatenate([getattr(qp, name), *(getattr(part, name) for part in parts)])
 
 
-def with_blocks(qp: QP, blocks: Sequence[Block], first_label: int) -> QP:
+def with_blocks(qp: Separable, blocks: Sequence[Block], first_label: int) -> Separable:
     """`qp` with further variables."""
     sizes = [len(block.q) for block in blocks]
     starts = np.cumsum([len(qp.q), *sizes]).tolist()
@@ -74,10 +75,11 @@ def with_blocks(qp: QP, blocks: Sequence[Block], first_label: int) -> QP:
         G=sparse.csr_array((qp.G.data, qp.G.indices, qp.G.indptr), shape=(len(qp.upper), n)),
         variable_block=np.concatenate([qp.variable_block, labels]),
         constant=qp.constant + sum(block.constant for block in blocks),
+        terms=(*qp.terms, *(block.term for block in blocks if block.term)),
     )
 
 
-def with_rows(qp: QP, groups: Sequence[Rows]) -> QP:
+def with_rows(qp: Separable, groups: Sequence[Rows]) -> Separable:
     """`qp` with further rows, each kind after those of its kind."""
     sizes = [len(group.upper) for group in groups]
     starts = np.cumsum([len(qp.upper), *sizes]).tolist()
@@ -98,7 +100,7 @@ def with_rows(qp: QP, groups: Sequence[Rows]) -> QP:
     )
 
 
-def from_matrices(block: Block, A: Any, b: Array, C: Any, c: Array) -> QP:
+def from_matrices(block: Block, A: Any, b: Array, C: Any, c: Array) -> Separable:
     """The QP of whole matrices, in the finest blocks of variables that Q allows.
 
     Rows that touch the same blocks form a row block.
@@ -112,7 +114,7 @@ def from_matrices(block: Block, A: Any, b: Array, C: Any, c: Array) -> QP:
     keys = np.random.default_rng(0).integers(2**64, size=n, dtype=np.uint64)
     sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(keys[touched.indices])])
     _, first, kind = np.unique(np.diff(sums[touched.indptr]), True, True)
-    return QP(
+    return Separable(
         P=P,
         q=block.q,
         lb=block.lb,
@@ -128,17 +130,7 @@ def from_matrices(block: Block, A: Any, b: Array, C: Any, c: Array) -> QP:
     )
 
 
-def empty() -> QP:
+def empty() -> Separable:
     """The QP with no variables and no rows."""
     none, no_rows = np.zeros(0), np.zeros((0, 0))
     return from_matrices(Block(none, none, 0.0, none, none), no_rows, none, no_rows, none)
-
-
-def incidence(G: sparse.csr_array, row_block: Index, variable_block: Index) -> sparse.csr_array:
-    """The bipartite graph: 1 at (j, i) where the block G_ji is not zero."""
-    rows, columns = G.nonzero()
-    shape = row_block.max(initial=-1) + 1, variable_block.max(initial=-1) + 1
-    edges = np.ones(len(rows)), (row_block[rows], variable_block[columns])
-    graph = sparse.csr_array(edges, shape=shape)
-    graph.data[:] = 1.0
-    return graph

@@ -24,7 +24,7 @@ class Proof(NamedTuple):
 
 def conflicts(problem: Problem, proof: Proof) -> list[str]:
     """A sentence for each limit in the proof: inequalities, then bounds, then equalities."""
-    qp, split = problem._form.qp, len(proof.nu)
+    qp, split = problem._qp, len(proof.nu)
     blocks, groups = list(problem._blocks), list(problem._rows)
     sentences = []
 

@@ -1,5 +1,7 @@
 """A separable convex problem on a bipartite graph."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,7 +20,7 @@ from dmpc.qp.general import QP
 from dmpc.qp.paper_form import PaperForm
 from dmpc.qp.separable import Separable, Term
 from dmpc.solvers.dual_gradient.lagrangian import Lagrangian
-from dmpc.solvers.dual_gradient.steps import StepSizes
+from dmpc.solvers.dual_gradient.step_sizes import StepSizes
 from dmpc.solvers.settings import positive_integer, positive_number
 
 
@@ -43,9 +45,8 @@ class Problem:
         self._size = 0
         self._unnamed = (0, 0)  # how many blocks and row blocks `from_qp` made up
         self._constant = 0.0  # of the cost, where it belongs to no block
-        self._assembled = Separable(assembly.empty())
+        self._assembled = assembly.empty()
         self._new_blocks: list[Block] = []
-        self._new_terms: list[Term] = []
         self._new_rows: list[Rows] = []
 
     @classmethod
@@ -61,7 +62,7 @@ class Problem:
         lb: ArrayLike | None = None,
         ub: ArrayLike | None = None,
         constant: float = 0.0,
-    ) -> "Problem":
+    ) -> Problem:
         """The problem with the cost ½ zᵀQz + qᵀz + constant, from dense or sparse matrices.
 
         Q is symmetric and positive semidefinite. An infinite entry of `c`, `lb` or `ub` is no
@@ -89,19 +90,19 @@ class Problem:
         return problem
 
     @classmethod
-    def _from_share(cls, qp: QP, block_names: Sequence[str], row_names: Sequence[str]) -> "Problem":
+    def _from_share(cls, qp: QP, block_names: Sequence[str], row_names: Sequence[str]) -> Problem:
         """The paper's form of a controller's QP, in one process."""
-        form = PaperForm(qp, qp.variable_block)
+        form = PaperForm(Separable.of(qp), qp.variable_block)
         slacks = [f"{row_names[j]} (slack)" for j in form.softened]
         return cls._of(form.filled(qp), [*block_names, *slacks], row_names)
 
     @classmethod
-    def _of(cls, qp: QP, block_names: Sequence[str], row_names: Sequence[str]) -> "Problem":
+    def _of(cls, qp: Separable, block_names: Sequence[str], row_names: Sequence[str]) -> Problem:
         problem = cls()
         indices = members(qp.variable_block, len(block_names))
         problem._blocks = dict(zip(block_names, indices, strict=True))
         problem._rows = {name: j for j, name in enumerate(row_names)}
-        problem._size, problem._assembled = len(qp.q), Separable(qp)
+        problem._size, problem._assembled = len(qp.q), qp
         problem._constant = qp.constant
         return problem
 
@@ -127,12 +128,11 @@ class Problem:
                 f"{where}cost must be a Quadratic, a Logistic, or have size, sigma, value and "
                 f"gradient as a LocalCost does; got {cost!r:.80}"
             )
-        self._new_blocks.append(Block(Q, q, constant, *inputs.bounds(where, lb, ub, len(q))))
-        self._blocks[name] = np.arange(self._size, self._size + len(q))
-        self._given[name] = cost  # type: ignore[assignment]
+        bounds, index = inputs.bounds(where, lb, ub, len(q)), self._size + np.arange(len(q))
+        self._blocks[name], self._given[name] = index, cost  # type: ignore[assignment]
+        term = None if type(cost) is Quadratic else Term(name, index, self._given[name])
+        self._new_blocks.append(Block(Q, q, constant, *bounds, term))
         self._size += len(q)
-        if type(cost) is not Quadratic:
-            self._new_terms.append(Term(name, self._blocks[name], self._given[name]))
 
     def add_rows(
         self,
@@ -187,47 +187,45 @@ class Problem:
         return entries, count
 
     @property
-    def _form(self) -> Separable:
-        if self._new_blocks or self._new_rows:
-            qp = self._assembled.qp
-            if self._new_blocks:
-                first = len(self._blocks) - len(self._new_blocks)
-                qp = assembly.with_blocks(qp, self._new_blocks, first)
-            if self._new_rows:
-                qp = assembly.with_rows(qp, self._new_rows)
-            self._assembled = Separable(qp, self._assembled.terms + self._new_terms)
-            self._new_blocks, self._new_terms, self._new_rows = [], [], []
+    def _qp(self) -> Separable:
+        if self._new_blocks:
+            first = len(self._blocks) - len(self._new_blocks)
+            qp = assembly.with_blocks(self._assembled, self._new_blocks, first)
+            self._assembled, self._new_blocks = qp, []
+        if self._new_rows:
+            qp = assembly.with_rows(self._assembled, self._new_rows)
+            self._assembled, self._new_rows = qp, []
         return self._assembled
 
     @property
     def _split(self) -> int:
         """The number of equalities, which come first."""
-        return int(np.count_nonzero(self._form.qp.lower > -np.inf))
+        return int(np.count_nonzero(self._qp.lower > -np.inf))
 
     @property
     def A(self) -> sparse.csr_array:
         """The matrix of the equalities."""
-        return self._form.qp.G[: self._split]
+        return self._qp.G[: self._split]
 
     @property
     def b(self) -> Array:
         """The right-hand side of the equalities."""
-        return self._form.qp.upper[: self._split].copy()
+        return self._qp.upper[: self._split].copy()
 
     @property
     def C(self) -> sparse.csr_array:
         """The matrix of the inequalities."""
-        return self._form.qp.G[self._split :]
+        return self._qp.G[self._split :]
 
     @property
     def c(self) -> Array:
         """The right-hand side of the inequalities."""
-        return self._form.qp.upper[self._split :].copy()
+        return self._qp.upper[self._split :].copy()
 
     @property
     def costs(self) -> dict[str, Quadratic | LocalCost]:
         """Each block's cost f_i, by name. A quadratic one has Q_i as its attribute `Q`."""
-        qp, costs = self._form.qp, dict[str, Quadratic | LocalCost]()
+        qp, costs = self._qp, dict[str, Quadratic | LocalCost]()
         diagonal = qp.P.diagonal()
         constant = self._constant
         for name, index in self._blocks.items():
@@ -245,20 +243,20 @@ class Problem:
     def equalities(self, name: str) -> Index:
         """Where the equalities of the row block `name` stand in A, b and nu."""
         label = _look_up("row block", name, self._rows)
-        return np.flatnonzero(self._form.qp.row_block[: self._split] == label)
+        return np.flatnonzero(self._qp.row_block[: self._split] == label)
 
     def inequalities(self, name: str) -> Index:
         """Where the inequalities of the row block `name` stand in C, c and mu."""
         label = _look_up("row block", name, self._rows)
-        return np.flatnonzero(self._form.qp.row_block[self._split :] == label)
+        return np.flatnonzero(self._qp.row_block[self._split :] == label)
 
     def step_sizes(self) -> StepSizes:
         """The constants `L`, `W`, `L_d` and `omega` of the methods "dg" and "dg-central"."""
-        return StepSizes(Lagrangian.of(self._form.without_far_limits(), list(self._blocks)))
+        return StepSizes(Lagrangian(self._qp.without_far_limits(), list(self._blocks)))
 
     def to_qp(self) -> dict[str, Any]:
         """Copies of Q, q, A, b, C, c, lb and ub, as `from_qp` takes them, less the `constant`."""
-        qp, terms = self._form.qp, self._form.terms
+        qp, terms = self._qp, self._qp.terms
         if terms:
             raise ValueError(f"the problem is no QP: block {terms[0].name!r} has another cost")
         own = {"Q": qp.P.copy(), "q": qp.q.copy(), "A": self.A, "b": self.b, "C": self.C}
@@ -267,7 +265,7 @@ class Problem:
     @property
     def constant(self) -> float:
         """The constant part of the quadratic costs."""
-        return self._form.qp.constant
+        return self._qp.constant
 
     def __repr__(self) -> str:
         return (

@@ -1,5 +1,7 @@
 """What `solve` returns."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -50,27 +52,27 @@ class Result:
     conflicts: list[str]
     certificate: Proof | None
     ray: Array | None
-    _form: Separable = field(repr=False)
+    _qp: Separable = field(repr=False)
 
     def primal_residual(self) -> float:
         """The largest violation of a row or a bound by `z`."""
-        qp = self._form.qp
+        qp = self._qp
         rows = qp.G @ self.z
         misses = rows - qp.upper, qp.lower - rows, self.z - qp.ub, qp.lb - self.z
         return float(np.concatenate(misses).max(initial=0.0))
 
     def dual_residual(self) -> float:
         """‖∇f(z) + Aᵀnu + Cᵀmu + bound_multipliers‖∞."""
-        prices = self._form.qp.G.T @ np.concatenate([self.nu, self.mu])
-        return float(np.abs(self._form.gradient(self.z) + prices + self.bound_multipliers).max())
+        Gt_lam = self._qp.G.T @ np.concatenate([self.nu, self.mu])
+        return float(np.abs(self._qp.gradient(self.z) + Gt_lam + self.bound_multipliers).max())
 
     def duality_gap(self) -> float:
         """|zᵀ∇f(z) + bᵀnu + cᵀmu + the bounds times their multipliers|."""
-        qp, pushes = self._form.qp, self.bound_multipliers
-        weights = np.concatenate([self.nu, self.mu, pushes])
-        limits = np.concatenate([qp.upper, np.where(pushes > 0, qp.ub, qp.lb)])
+        qp, bounds = self._qp, self.bound_multipliers
+        weights = np.concatenate([self.nu, self.mu, bounds])
+        limits = np.concatenate([qp.upper, np.where(bounds > 0, qp.ub, qp.lb)])
         active = weights != 0
-        return abs(float(self.z @ self._form.gradient(self.z) + weights[active] @ limits[active]))
+        return abs(float(self.z @ self._qp.gradient(self.z) + weights[active] @ limits[active]))
 
     def __repr__(self) -> str:
         lines = [

@@ -1,5 +1,7 @@
 """The cost f_i of one block of variables."""
 
+from __future__ import annotations
+
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from dmpc._types import Array, Index, Mask
 from dmpc.qp.general import QP
+from dmpc.qp.separable import Separable
 
 
 def pattern(qp: QP) -> Mask:
@@ -29,7 +30,7 @@ class PaperForm:
       is negative they stay bounds.
     """
 
-    def __init__(self, qp: QP, bound_block: Index) -> None:
+    def __init__(self, qp: Separable, bound_block: Index) -> None:
         (m, width), n = qp.G.shape, len(qp.q)
         self._kept = bound_block[:n] < 0
         equal, soft = qp.lower == qp.upper, qp.compliance > 0
@@ -73,7 +74,7 @@ class PaperForm:
             halo=replace(qp.halo, imports={r: i + k for r, i in qp.halo.imports.items()}),
         )
 
-    def filled(self, qp: QP) -> QP:
+    def filled(self, qp: QP) -> Separable:
         """The rewritten QP, with the vectors of `qp`, whose `pattern` must be the first one's."""
         upper, lower = np.concatenate([qp.upper, qp.ub]), np.concatenate([qp.lower, qp.lb])
         g = np.where(self._sign > 0, upper[self._limit], -lower[self._limit])
@@ -89,9 +90,9 @@ class PaperForm:
             constant=qp.constant + 0.5 * float(self._weights @ targets**2),
         )
 
-    def inward(self, rows: Array, bounds: Array) -> Array:
-        """λ of the rewritten rows, from signed multipliers of the QP's rows and bounds."""
-        lam = self._sign * np.concatenate([rows, bounds])[self._limit]
+    def inward(self, signed: Array) -> Array:
+        """λ of the rewritten rows, from signed multipliers of the QP's rows, then of its bounds."""
+        lam = self._sign * signed[self._limit]
         lam[self._equalities :].clip(0.0, out=lam[self._equalities :])
         return lam
 

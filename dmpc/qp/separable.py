@@ -1,6 +1,6 @@
-"""A problem in assembled form: a QP, and the costs that are more than quadratic."""
+"""The general form, with blocks whose costs are more than quadratic."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple, TypeGuard
 
@@ -22,15 +22,18 @@ class Term(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Separable:
-    """One rank's share of a problem.
+class Separable(QP):
+    """One rank's part of a separable convex problem.
 
-    For a logistic block, `qp` has the quadratic part of the cost. For a user's cost it has
+    For a logistic block, P and q are the quadratic part of the cost. For a user's cost they are
     ½ σ ‖z‖², a stand-in with the least curvature that the cost may have.
     """
 
-    qp: QP
-    terms: list[Term] = field(default_factory=list)
+    terms: tuple[Term, ...] = ()
+
+    @classmethod
+    def of(cls, qp: QP) -> "Separable":
+        return cls(**{field.name: getattr(qp, field.name) for field in fields(qp)})
 
     @cached_property
     def custom(self) -> list[Term]:
@@ -44,21 +47,21 @@ class Separable:
         values = np.concatenate([np.zeros(0), *(cost.a for _, cost in pairs)])
         columns = np.concatenate([np.zeros(0, np.int64), *(index for index, _ in pairs)])
         starts = np.cumsum([0, *(cost.size for _, cost in pairs)])
-        a = sparse.csr_array((values, columns, starts), shape=(len(pairs), len(self.qp.q)))
+        a = sparse.csr_array((values, columns, starts), shape=(len(pairs), len(self.q)))
         return a, np.array([cost.gamma for _, cost in pairs])
 
     def without_far_limits(self) -> "Separable":
         """With infinity for each limit that is `FAR` away. An equality holds at any size."""
-        qp, free = self.qp, self.qp.lb < self.qp.ub
-        lb = np.where(free & (qp.lb <= -FAR), -np.inf, qp.lb)
-        ub = np.where(free & (qp.ub >= FAR), np.inf, qp.ub)
-        upper = np.where((qp.lower < qp.upper) & (qp.upper >= FAR), np.inf, qp.upper)
-        return Separable(replace(qp, lb=lb, ub=ub, upper=upper), self.terms)
+        free = self.lb < self.ub
+        lb = np.where(free & (self.lb <= -FAR), -np.inf, self.lb)
+        ub = np.where(free & (self.ub >= FAR), np.inf, self.ub)
+        upper = np.where((self.lower < self.upper) & (self.upper >= FAR), np.inf, self.upper)
+        return replace(self, lb=lb, ub=ub, upper=upper)
 
     def value(self, z: Array) -> float:
         """The cost of the own variables."""
-        qp, (a, gamma) = self.qp, self.logistic
-        total = z @ (0.5 * (qp.P @ z) + qp.q) + qp.constant
+        a, gamma = self.logistic
+        total = z @ (0.5 * (self.P @ z) + self.q) + self.constant
         if len(gamma):
             total += gamma @ np.logaddexp(0.0, a @ z)
         for _, index, cost in self.custom:
@@ -69,7 +72,7 @@ class Separable:
     def gradient(self, z: Array) -> Array:
         """The gradient of `value`."""
         a, gamma = self.logistic
-        slope = self.qp.P @ z + self.qp.q + a.T @ (gamma * sigmoid(a @ z))
+        slope = self.P @ z + self.q + a.T @ (gamma * sigmoid(a @ z))
         for _, index, cost in self.custom:
             slope[index] = cost.gradient(z[index])
         return slope

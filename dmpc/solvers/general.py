@@ -1,9 +1,7 @@
-"""Running the chosen method on one rank's share of a general problem."""
+"""Running the chosen method on one rank's part of a general problem."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -13,133 +11,95 @@ from dmpc.linalg import block_diagonal as blocks
 from dmpc.qp.general import QP, Outcome
 from dmpc.qp.separable import Separable
 from dmpc.qp.status import Status
-from dmpc.solvers.dual_gradient.history import History, Recorder
+from dmpc.solvers.budget import Budget
+from dmpc.solvers.dual_cg.dual import State
+from dmpc.solvers.dual_cg.general_dual import GeneralDual
+from dmpc.solvers.dual_cg.loop import iterate
+from dmpc.solvers.dual_gradient.history import Recorder
 from dmpc.solvers.dual_gradient.lagrangian import Lagrangian
-from dmpc.solvers.dual_gradient.method import DualGradient
-from dmpc.solvers.log import Log
+from dmpc.solvers.dual_gradient.method import dual_gradient
+from dmpc.solvers.dual_gradient.step_sizes import StepSizes
+from dmpc.solvers.hand_over import run_or_hand_over
 from dmpc.solvers.settings import Settings
 
-_OVERHEAD = 100_000  # an iteration's fixed cost in Python, in entries of a sparse product
-_SECONDS = 3e-9  # for one such entry
+# Work is counted in entries of a sparse product.
+_SECONDS = 3e-9  # for one entry
+_OVERHEAD, _PER_LINE = 100_000, 30  # of an iteration in Python, and of each row and variable in it
+_BREAK_EVEN = 400, 10_000  # iterations; the estimate of the fill-in is not trusted beyond these
 
 
-class Start(NamedTuple):
-    """A warm start: the variables, and the signed multipliers of rows and of bounds."""
+def solve_general(
+    whole: Separable,
+    qp: Separable,
+    names: Sequence[str],
+    settings: Settings,
+    budget: Budget,
+    start: tuple[Array, Array] | None,
+    record: Recorder | None,
+) -> Outcome:
+    """Solve this rank's part `qp`. The `whole` problem guides the choices, so that ranks agree.
 
-    z: Array
-    rows: Array
-    bounds: Array
-
-
-@dataclass
-class Job:
-    """One solve. `form`, `names` and `start` are the rank's own; `whole` guides the choices."""
-
-    whole: Separable
-    form: Separable
-    names: list[str]
-    settings: Settings
-    deadline: float
-    start: Start | None
-    recording: bool
-    log: Log | None
-    _recorder: Recorder | None = None
-
-    def run(self) -> Outcome:
-        """The outcome on this rank."""
-        method = self.settings.method
-        if method == "newton" or (method == "auto" and not _suits_dual_methods(self.whole)):
-            return self._newton(start=None if self.start is None else self.start[:2])
-        lagrangian = Lagrangian.of(self.form, self.names)
-        self._recorder = Recorder(lagrangian) if self.recording else None
-        lam = np.zeros(len(lagrangian.floor))
-        if self.start is not None:
-            lam = lagrangian.paper.inward(self.start.rows, self.start.bounds)
-        if method in ("auto", "dg-fast"):
-            return self._fast(lagrangian, lam)
-        return DualGradient(lagrangian, central=method == "dg-central").run(
-            lam,
-            self.settings.tol,
-            self.settings.max_iter,
-            self.deadline,
-            None,
-            self._recorder,
-            self.log,
+    `start` is z, and the signed multipliers of the rows followed by those of the bounds.
+    """
+    method = settings.method
+    if method == "newton" or (method == "auto" and not _suits_dual_methods(whole)):
+        return _interior_point(
+            qp, settings, budget, start and (start[0], start[1][: len(qp.upper)])
         )
+    lagrangian = Lagrangian(qp, names)
+    lam = np.zeros(len(lagrangian.floor)) if start is None else lagrangian.paper.inward(start[1])
+    if method in ("dg", "dg-central"):
+        step = StepSizes(lagrangian)._by_row(central=method == "dg-central")
+        return dual_gradient(lagrangian, step, lam, method, settings.tol, budget, None, record)
 
-    def history(self) -> History | None:
-        """What the dual gradient method recorded, if that was asked for."""
-        if self._recorder:
-            return self._recorder.history()
-        return History(*np.zeros((4, 0))) if self.recording else None
-
-    @np.errstate(over="ignore", invalid="ignore")
-    def _fast(self, lagrangian: Lagrangian, lam: Array) -> Outcome:
-        from dmpc.solvers.dual_cg.general import GeneralDual
-        from dmpc.solvers.dual_cg.loop import COUNT, ascend, fresh_memory
-        from dmpc.solvers.hand_over import race
-
-        dual = GeneralDual(lagrangian, lam, self.settings.tol, self._recorder)
-        memory, whole = fresh_memory(), self.whole
-        work = _OVERHEAD * (1 + len(whole.custom)) + whole.qp.G.nnz + 30 * sum(whole.qp.G.shape)
-
-        def climb(patience: Callable[[], float] | None) -> Status | None:
-            return race(
-                lambda until: ascend(dual, memory, until),
-                memory,
-                lagrangian.link,
-                max_iter=self.settings.max_iter,
-                deadline=self.deadline,
-                seconds=work * _SECONDS,
-                patience=patience,
-                log=self.log,
-            )
-
-        patience = cache(lambda: _patience(whole.qp, work))
-        status = climb(patience if self.settings.method == "auto" else None)
+    with np.errstate(over="ignore", invalid="ignore"):
+        dual, state = GeneralDual(lagrangian, lam, settings.tol, record), State()
+        work = _OVERHEAD * (1 + len(whole.custom)) + whole.G.nnz + _PER_LINE * sum(whole.G.shape)
+        run_until = partial(iterate, dual, state)
+        run = partial(run_or_hand_over, run_until, state, budget, qp.halo.link, work * _SECONDS)
+        status = run(cache(partial(_break_even, whole, work)) if method == "auto" else None)
         if status is None:
-            outcome = self._newton(spent=int(memory[COUNT]))
-            # Newton's method takes only quadratic costs. With others it still tells infeasibility.
+            outcome = _interior_point(qp, settings, budget, None)
+            # It takes only quadratic costs. With others it still tells infeasibility.
             if not whole.terms or outcome.status == Status.INFEASIBLE:
                 return outcome
-            memory[COUNT] = outcome.iterations
-            status = climb(None)
-        if dual.finish():
-            status = Status.SOLVED
-        count = int(memory[COUNT])
-        return lagrangian.outcome(status or Status.MAX_ITER, dual.z, dual.lam, count, "dg-fast")
+            if budget.log:
+                budget.log.note("back to dual CG: the limits can hold, and a cost is not quadratic")
+            status = run(None)
+        status = Status.SOLVED if dual.finish() else status or Status.MAX_ITER
+        return lagrangian.outcome(status, dual.z, dual.lam, budget.iterations, "dg-fast")
 
-    def _newton(self, start: tuple[Array, Array] | None = None, spent: int = 0) -> Outcome:
-        from dmpc.solvers.interior_point import Newton
 
-        qp, limit = self.form.qp, self.settings.max_iter
-        outcome = Newton(qp).solve(
-            qp,
-            tol=self.settings.tol,
-            max_iter=None if limit is None else max(limit - spent, 1),
-            deadline=self.deadline,
-            start=start,
-        )
-        return outcome._replace(iterations=spent + outcome.iterations)
+def _interior_point(
+    qp: QP, settings: Settings, budget: Budget, start: tuple[Array, Array] | None
+) -> Outcome:
+    from dmpc.solvers.interior_point import Newton
+
+    left = None if budget.max_iter is None else max(budget.max_iter - budget.iterations, 1)
+    outcome = Newton(qp).solve(
+        qp, tol=settings.tol, max_iter=left, deadline=budget.deadline, start=start
+    )
+    budget.iterations += outcome.iterations
+    return outcome._replace(iterations=budget.iterations)
 
 
 def _suits_dual_methods(whole: Separable) -> bool:
     """Whether the local problems are small and strongly convex, or nothing else takes them."""
     if whole.terms:
         return True
-    small = np.bincount(blocks.components(whole.qp.P)).max() <= blocks.DENSE
-    return bool(small and blocks.definiteness(whole.qp.P).min() > 0)
+    small = np.bincount(blocks.components(whole.P)).max() <= blocks.DENSE
+    return bool(small and blocks.definiteness(whole.P).min() > 0)
 
 
-def _patience(qp: QP, work: float) -> float:
-    """How many iterations of `dg-fast` cost as much as a Newton solve, judged by its fill-in."""
+def _break_even(qp: QP, work: float) -> float:
+    """The iterations of dual CG that cost as much as an interior-point solve, by its fill-in."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     m = len(qp.upper)
     kkt = sparse.block_array([[qp.P, qp.G.T], [qp.G, sparse.eye_array(m)]], format="csr")
-    order = reverse_cuthill_mckee(kkt, symmetric_mode=True)
-    place = np.argsort(order)
-    widths = place - np.minimum.reduceat(place[kkt.indices], kkt.indptr[:-1])
-    # A good ordering does better than this profile, and a row costs no more than a dense one.
-    flops = float(np.minimum(widths, 10 * np.median(widths)) @ widths.astype(float)) / 10
-    return float(np.clip(20 * flops / work, 400, 10_000))
+    position = np.argsort(reverse_cuthill_mckee(kkt, symmetric_mode=True))
+    widths = position - np.minimum.reduceat(position[kkt.indices], kkt.indptr[:-1])
+    # A row far wider than the median is eliminated last. A solve takes some twenty factorisations,
+    # and a good ordering needs a tenth of this profile's operations.
+    operations = float(np.minimum(widths, 10 * np.median(widths)) @ widths.astype(float))
+    return float(np.clip(2 * operations / work, *_BREAK_EVEN))

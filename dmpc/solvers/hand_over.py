@@ -1,79 +1,93 @@
-"""Running `dg-fast` in slices, and seeing early when Newton's method will finish sooner."""
+"""Running dual CG within a budget, and the rule by which it hands over to the interior point."""
 
 import math
 from collections.abc import Callable
 from time import perf_counter
 
-from dmpc._types import Array
 from dmpc.comm.link import Link
 from dmpc.qp.status import Status
-from dmpc.solvers.dual_cg.loop import BROKEN, CONVERGED, COUNT, EXCESS
-from dmpc.solvers.log import Log
+from dmpc.solvers.budget import Budget
+from dmpc.solvers.dual_cg.dual import State
+from dmpc.solvers.dual_cg.loop import BREAKDOWN, CONVERGED
 
-MOST_ITERATIONS = 200_000  # where the user sets no max_iter
-_FIRST_REVIEW = 30.0  # iterations
+_MAX_ITER = 200_000  # where the user sets none
 _SLICE = 0.1  # seconds between two chances for Ctrl-C
+_CLOCK_READINGS = 8  # in the time that is left, since an iteration's time is known only roughly
+
+# Progress is reviewed at growing intervals. An earlier review would see only the fast start.
+_FIRST_REVIEW, _REVIEW_GROWTH = 30, 1.5
+_SECOND_REVIEW = 1 / 20  # of the break-even count, at the earliest
+_SLOWDOWN = 3.0  # to expect, because the easy parts of the error go first
+_OVERRUN = 2.0  # times the break-even count, at which dual CG ends whatever its rate
 
 
-def race(
-    run: Callable[[int], int],
-    memory: Array,
+def run_or_hand_over(
+    run_until: Callable[[int], int],
+    state: State,
+    budget: Budget,
     link: Link,
-    *,
-    max_iter: int | None,
-    deadline: float,
     seconds: float,
-    patience: Callable[[], float] | None = None,
-    log: Log | None = None,
+    break_even: Callable[[], float] | None,
 ) -> Status | None:
-    """Call `run(until)`, which continues `ascend` on `memory`, until there is an outcome.
+    """Call `run_until(iteration)`, which continues the loop on `state`, until there is an outcome.
 
-    `seconds` is a rough time of one iteration, and `patience()` the number of iterations that
-    would cost as much as a Newton solve; all ranks must give the same. With it, `None` means that
-    Newton should take over. That decision never reads the clock, so it can be repeated.
+    `seconds` is a rough time of one iteration, and `break_even()` the number of iterations that
+    cost as much as an interior-point solve; all ranks must give the same. With it, `None` means
+    that the other method should take over. That never depends on the clock, so it can be repeated.
     """
-    limit = MOST_ITERATIONS if max_iter is None else max_iter
-    stride = int(_SLICE / seconds) + 1
-    review = min(_FIRST_REVIEW, limit)
-    reviewed, begun = (0.0, math.inf), perf_counter()
+    others, log = budget.iterations - state.iteration, budget.log
+    limit = _MAX_ITER if budget.max_iter is None else budget.max_iter - others
+    stride, review = int(_SLICE / seconds) + 1, min(_FIRST_REVIEW, limit)
+    reviewed, begun = (0, math.inf), perf_counter()
     while True:
-        if deadline < math.inf:
-            left = -link.largest(perf_counter() - deadline)
-            if left <= 0 and memory[COUNT] > 0:
+        count = state.iteration
+        if budget.deadline < math.inf:
+            left = -link.largest(perf_counter() - budget.deadline)
+            if left <= 0 and count > 0:
                 return Status.TIME_LIMIT
             if link.size > 1:  # only the clock knows how slow the links are
-                done = memory[COUNT]
-                seconds = link.largest(perf_counter() - begun) / done if done else math.inf
-            stride = int(min(max(left, 0.0) / 8, _SLICE) / seconds) + 1
-        line = log.next_line(int(memory[COUNT])) if log else math.inf
-        code = run(int(min(memory[COUNT] + stride, review, line)))
-        if log and (memory[COUNT] == line or code == CONVERGED):
-            log.iteration("dual CG", int(memory[COUNT]), error_ratio=memory[EXCESS])
+                seconds = link.largest(perf_counter() - begun) / count if count else math.inf
+            stride = int(min(max(left, 0.0) / _CLOCK_READINGS, _SLICE) / seconds) + 1
+        line = log.next_line(count) if log else limit
+        code = run_until(min(count + stride, max(review, count + 1), line, limit))
+        count = state.iteration
+        budget.iterations = others + count
+        if log and (count == line or code == CONVERGED):
+            measures = {"error": state.error, "tolerance": state.tolerance}
+            log.iteration("dual CG", count, **measures, step_size=state.step_size)
         if code == CONVERGED:
             return Status.SOLVED
-        if code == BROKEN:
-            if log and patience:
-                log.note("hand-over to the interior-point method: rounding errors stop dual CG")
-            return Status.NUMERICAL if patience is None else None
-        count, excess = float(memory[COUNT]), float(memory[EXCESS])
-        if count >= limit:
-            return None if max_iter is None and patience else Status.MAX_ITER
-        if count >= int(review):
-            worth = patience() if patience else math.inf
-            if _too_slow(reviewed, (count, excess), worth):
-                if log:
-                    log.note("hand-over to the interior-point method: dual CG converges too slowly")
-                return None
-            reviewed, review = (count, excess), min(max(1.5 * review, worth / 20), limit)
+
+        reason = None
+        if code == BREAKDOWN:
+            if not break_even:
+                return Status.NUMERICAL
+            reason = "rounding errors hide the dual gradient"
+        elif count >= limit:
+            if not break_even or budget.max_iter is not None:
+                return Status.MAX_ITER
+            reason = "dual CG has used up its iterations"
+        elif count >= review:
+            worth = break_even() if break_even else math.inf
+            now = count, state.error / state.tolerance if state.tolerance > 0 else math.inf
+            reason, reviewed = break_even and _too_slow(reviewed, now, worth), now
+            review = int(min(max(_REVIEW_GROWTH * review, _SECOND_REVIEW * worth), limit))
+        if reason:
+            if log:
+                log.note(f"hand-over to the interior-point method at iteration {count}: {reason}")
+            return None
 
 
-def _too_slow(then: tuple[float, float], now: tuple[float, float], patience: float) -> bool:
-    """Whether, at the rate between two (count, excess) readings, Newton would finish first."""
-    if now[0] >= 2 * patience:
-        return True
-    if then[0] == 0 or patience == math.inf:
-        return False
+def _too_slow(then: tuple[int, float], now: tuple[int, float], break_even: float) -> str | None:
+    """The hand-over rule, from two readings of (iteration, error / tolerance). Gives its reason."""
+    if now[0] >= _OVERRUN * break_even:
+        return f"dual CG has taken over the {break_even:,.0f} iterations that cost as much"
+    if then[0] == 0:
+        return None
     if not 0 < now[1] < then[1]:
-        return True
+        return f"the error of dual CG has not fallen since iteration {then[0]}"
     rate = math.log(then[1] / now[1]) / (now[0] - then[0])
-    return math.log(now[1]) > rate * patience / 3  # the easy parts of the error go first
+    needed = _SLOWDOWN * math.log(now[1]) / rate
+    if needed > break_even:
+        return f"dual CG would need about {needed:,.0f} more, and {break_even:,.0f} cost as much"
+    return None

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dmpc
 import plants
-from dmpc.solvers.dual_cg.workspace import Workspace
+from dmpc.solvers.dual_cg.storage import Storage
 
 
 def edit(net, rng, name):
@@ -98,7 +98,7 @@ def test_an_interrupted_update_leaves_the_old_network(monkeypatch, then):
     u = mpc.step(x)
     changed.remove(net.names[3])
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Workspace, "_divide", interrupt)
+        patch.setattr(Storage, "_divide", interrupt)
         mpc.update(changed)
     assert_allclose(then(mpc, net).step(x), u, atol=2e-4)
 

@@ -10,8 +10,10 @@ from scipy import sparse
 
 import dmpc
 from dmpc import Problem, Quadratic, solve
+from dmpc.comm.link import Link
 from dmpc.qp.general import QP, Watch
-from dmpc.solvers.dual_gradient.method import PaperMethod
+from dmpc.solvers.budget import Budget
+from dmpc.solvers.dual_gradient.method import DualGradient
 from tests.support.separable_cases import by_piqp, dense_case
 
 seeds = pytest.mark.parametrize("seed", range(4))
@@ -156,6 +158,10 @@ def soft_qp():
     )
 
 
+def budget(max_iter=None):
+    return Budget(max_iter, np.inf, Link())
+
+
 def paper_form(qp):
     return Problem._from_share(qp, ["left", "right"], ["left", "right", "gap", "supply"])
 
@@ -176,18 +182,18 @@ def test_the_papers_form():
 @pytest.mark.parametrize("central", [False, True])
 def test_the_method_on_a_soft_qp(central):
     qp = soft_qp()
-    method, watch = PaperMethod(qp, central), Watch(np.array([[0], [2]]), np.array([2, np.inf]))
+    method, watch = DualGradient(qp, central), Watch(np.array([[0], [2]]), np.array([2, np.inf]))
     moved = replace(qp, lower=qp.lower - 1, upper=qp.upper - 1)
     for case in (qp, moved, replace(qp, ub=np.full(4, np.inf))):
-        outcome = method.solve(case, tol=1e-6, watch=watch)
+        outcome = method.solve(case, 1e-6, budget(), watch)
         z, y = outcome.z, outcome.multipliers
         assert outcome.status == "solved"
         assert_allclose(z, by_piqp(**paper_form(case).to_qp())[0][:4], atol=1e-6)
         excess = case.G @ z - np.clip(case.G @ z, case.lower, case.upper)
         assert_allclose(case.compliance * y, excess, atol=1e-6)
-        assert method.solve(case, tol=1e-3, watch=watch, start=(z, y)).iterations == 0
+        assert method.solve(case, 1e-3, budget(), watch, (z, y)).iterations == 0
     same = solve(paper_form(qp), method=outcome.method, max_iter=7)
-    assert_allclose(method.solve(qp, tol=1e-6, max_iter=7).z, np.clip(same.z[:4], qp.lb, qp.ub))
+    assert_allclose(method.solve(qp, 1e-6, budget(7)).z, np.clip(same.z[:4], qp.lb, qp.ub))
 
 
 def test_a_controller_runs_dg_on_the_problem_that_it_shows():

@@ -1,146 +1,73 @@
-"""`dg-fast`: ascent on the dual function in the block metric, along conjugate directions.
+"""Preconditioned nonlinear conjugate gradients that maximise the dual function.
 
-The loop sees a problem only through `Dual`. Numba compiles it for a controller in one process;
-for a general problem, and across ranks, Python runs the same lines.
+Numba compiles the loop for a controller in one process. For a general problem, and across ranks,
+Python runs the same lines.
 """
 
 import math
-from typing import Protocol
 
-import numpy as np
 from numba.extending import register_jitable
 
-from dmpc._types import Array
+from dmpc.solvers.dual_cg import stopping
+from dmpc.solvers.dual_cg.dual import Dual, State
 
+RUNNING, CONVERGED, BREAKDOWN = range(3)
 
-class Dual(Protocol):
-    """A dual function d, at multipliers λ with the Lagrangian's minimiser z(λ).
-
-    Every result is already combined over all threads and ranks.
-    """
-
-    def gradient(self, step: float) -> tuple[float, float, float]:
-        """Set λ ← λ + step · p, where `move` has already taken z; then r = ∇d and s = W⁻¹r.
-
-        A multiplier that the step takes to zero, up to rounding, becomes exactly zero. On an
-        inequality row, s is the projected gradient step, and r counts as W s.
-        Returns rᵀs, rᵀ(the previous s), and the size of r: a norm in W⁻¹.
-        """
-
-    def allowance(self) -> float:
-        """The error in z that the tolerance admits here, in the units of the size of r."""
-
-    def turn(self, beta: float, reach: float) -> tuple[float, float, float]:
-        """Set p ← s + beta · p, cut so that no inequality's multiplier crosses 0 before `reach`.
-
-        Storing p may wait for the next `gradient`.
-        Returns the slope and the curvature (≥ 0) of d along p, and the longest step that keeps
-        every sign.
-        """
-
-    def move(self, step: float) -> tuple[float, float]:
-        """Take z a further `step` along p. Returns the fall in slope, and the curvature there."""
-
-    def recentre(self) -> float:
-        """Move the proximal terms' centres to z. Returns how far, or 0 if there are none."""
-
-
-RUNNING, CONVERGED, BROKEN = 0, 1, 2
-
-# The entries of the array that carries the loop from one call to the next.
-COUNT, EXCESS, _ENERGY, _STEP, _REACH, _LONGEST, _ALLOWED, _ASKED, _WORST, _SHIFT = range(10)
-_PACE, _EARLIER_PACE, _ENTRIES = range(10, 13)
-
-
-def fresh_memory() -> Array:
-    """The memory of a loop that has not begun."""
-    return np.zeros(_ENTRIES)
+_LEAST_SLOPE = 0.01  # of the gradient's; a direction that the signs cut down to less is dropped
+_STEP_MARGIN = 1.5  # the next step is expected to be at most this multiple of the last
+_EXACTNESS = 0.05  # the part of the slope that a line search may leave; conjugacy needs it small
+_EXPANSION = 100.0  # the most that a trial step grows, where the curvature says nothing
+_TRIALS = 30  # of a line search; the dual is piecewise quadratic, so one is the rule
 
 
 @register_jitable
-def restart(memory: Array, warm: bool) -> None:
-    """Forget everything but the count and, for a warm start, how slow the last solves were."""
-    pace = max(memory[_PACE], memory[_EARLIER_PACE])
-    for entry in range(COUNT + 1, _ENTRIES):
-        memory[entry] = 0.0
-    memory[_EARLIER_PACE] = 0.8 * pace if warm else 0.0
+def iterate(dual: Dual, state: State, until: int) -> int:
+    """Iterate until z is accurate, or the count of iterations reaches `until`."""
+    while state.iteration < until:
+        rs, rs_before, state.residual = dual.preconditioned_gradient(state.pending_step)
+        state.pending_step = 0.0
+        state.largest_residual = max(state.largest_residual, state.residual)
+        dual.estimate_error(state)
+        if not math.isfinite(rs) or stopping.lost_in_rounding(state):
+            return BREAKDOWN
 
-
-@register_jitable
-def ascend(dual: Dual, memory: Array, until: int) -> int:
-    """Iterate until z is accurate, or `memory[COUNT]` reaches `until`.
-
-    `memory[EXCESS]` is left at the ratio of the estimated error to the allowed one.
-    """
-    while memory[COUNT] < until:
-        energy, overlap, size = dual.gradient(memory[_STEP])
-        memory[_STEP] = 0.0
-        error = _error(dual, memory, size)
-        if not math.isfinite(energy) or 1e-15 * memory[_WORST] > max(error, memory[_ALLOWED]) > 0:
-            return BROKEN  # what is left is smaller than the rounding errors made on the way
-        settled = memory[_ENERGY] >= 0 or energy == 0  # a step was taken since the centres moved
-        if settled and error <= max(memory[_ALLOWED], 0.03 * memory[_SHIFT]):
-            if _centred(dual, memory) and error <= memory[_ALLOWED]:
+        if stopping.subproblem_solved(state) and (rs == 0 or not state.recentred):
+            if stopping.converged(state, dual.recentre()):
                 return CONVERGED
-            memory[COUNT] += 1
-            memory[_ENERGY] = -1.0
-            continue
-        memory[COUNT] += 1
-
-        beta = max(0.0, (energy - overlap) / memory[_ENERGY]) if memory[_ENERGY] > 0 else 0.0
-        reach = max(1.5 * memory[_REACH], 1.0)
-        slope, curvature, longest = dual.turn(beta, reach)
-        if slope <= 0.01 * energy:
-            slope, curvature, longest = dual.turn(0.0, reach)
-        step = _line_search(dual, slope, curvature, longest)
-        memory[_ENERGY], memory[_STEP], memory[_REACH] = energy, step, step
-        memory[_LONGEST] = max(memory[_LONGEST], step)
+            state.previous_rs, state.recentred = 0.0, 1
+        else:
+            beta = _polak_ribiere(rs, rs_before, state.previous_rs)
+            expected_step = max(_STEP_MARGIN * state.step_size, 1.0)
+            slope, curvature, max_step = dual.new_direction(beta, expected_step)
+            if slope <= _LEAST_SLOPE * rs:
+                slope, curvature, max_step = dual.new_direction(0.0, expected_step)
+            state.step_size = state.pending_step = line_search(dual, slope, curvature, max_step)
+            state.largest_step = max(state.largest_step, state.step_size)
+            state.previous_rs, state.recentred = rs, 0
+        state.iteration += 1
     return RUNNING
 
 
-@register_jitable
-def _error(dual: Dual, memory: Array, size: float) -> float:
-    """Estimate the error in z from the size of the gradient, and keep the allowance current.
-
-    The error is the size over the root of the dual's least curvature in the metric. The longest
-    step so far shows that root, and so do the iterations spent on each factor e, here and in
-    the solves just before. Until a step is taken, little is assumed.
-    """
-    memory[_WORST] = max(memory[_WORST], size)
-    gained = math.log(memory[_WORST] / size) if size > 0 else math.inf
-    pace = memory[COUNT] / max(gained, 1.0)
-    memory[_PACE] = max(pace, math.sqrt(memory[_LONGEST]), memory[_EARLIER_PACE], 1.0)
-    error = size * (memory[_PACE] if memory[_LONGEST] > 0 else 100 * memory[_PACE])
-    if error <= memory[_ALLOWED] or not 0.003 * memory[_ASKED] < error or memory[_ALLOWED] == 0:
-        memory[_ALLOWED], memory[_ASKED] = dual.allowance(), error
-    memory[EXCESS] = error / memory[_ALLOWED] if memory[_ALLOWED] > 0 else math.inf
-    return error
+@register_jitable(forceinline=True)
+def _polak_ribiere(rs: float, rs_before: float, previous_rs: float) -> float:
+    return max(0.0, (rs - rs_before) / previous_rs) if previous_rs > 0 else 0.0
 
 
 @register_jitable
-def _centred(dual: Dual, memory: Array) -> bool:
-    """Move the proximal centres. True if this move and all that would follow it are allowed."""
-    shift, before = dual.recentre(), memory[_SHIFT]
-    memory[_SHIFT] = shift
-    ratio = min(shift / before, 0.999) if before > 0 else 0.999
-    return shift <= (1 - ratio) * memory[_ALLOWED]
-
-
-@register_jitable
-def _line_search(dual: Dual, slope: float, curvature: float, longest: float) -> float:
+def line_search(dual: Dual, first_slope: float, curvature: float, max_step: float) -> float:
     """Move to where the slope has nearly vanished, by Newton's method inside a bracket."""
-    step, low, high, left = 0.0, 0.0, math.inf, slope
-    for _ in range(30):
-        target = step + left / curvature if curvature > 0 else math.inf
+    step, low, high, slope = 0.0, 0.0, math.inf, first_slope
+    for _ in range(_TRIALS):
+        trial = step + slope / curvature if curvature > 0 else math.inf
         if high == math.inf:
-            target = min(target, longest, 100.0 * max(step, 1.0))
-        elif not low < target < high:
-            target = 0.5 * (low + high)
-        fall, curvature = dual.move(target - step)
-        step, left = target, left - fall
-        if not abs(left) > 0.05 * slope or (left > 0 and step >= longest):
+            trial = min(trial, max_step, _EXPANSION * max(step, 1.0))
+        elif not low < trial < high:
+            trial = 0.5 * (low + high)
+        fall, curvature = dual.move(trial - step)
+        step, slope = trial, slope - fall
+        if not abs(slope) > _EXACTNESS * first_slope or (slope > 0 and step >= max_step):
             break
-        if left > 0:
+        if slope > 0:
             low = step
         else:
             high = step

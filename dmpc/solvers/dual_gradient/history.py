@@ -1,12 +1,17 @@
 """How a dual gradient method went, iteration by iteration."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dmpc._types import Array
+from dmpc.comm.link import Link
 from dmpc.solvers.dual_gradient.lagrangian import Lagrangian
+
+_ROUNDING = 1e-13  # relative to the largest step
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -14,7 +19,7 @@ class History:
     """Entry k of each array belongs to the multipliers λᵏ after k updates, from k = 0.
 
     `dual` is d(λᵏ), `primal` is f(zᵏ), `infeasibility` is the Euclidean norm of what zᵏ violates,
-    and `step` is ‖λᵏ − λᵏ⁻¹‖. The method "newton" adds no entries.
+    and `step` is ‖λᵏ − λᵏ⁻¹‖. The interior-point method adds no entries.
     """
 
     dual: Array
@@ -31,7 +36,7 @@ class History:
 
         Steps lost in rounding are left out. It is NaN if fewer than two steps remain.
         """
-        moving = np.flatnonzero(self.step > 1e-13 * self.step.max(initial=0.0))
+        moving = np.flatnonzero(self.step > _ROUNDING * self.step.max(initial=0.0))
         if len(moving) < 2:
             return np.nan
         late = moving[(len(moving) - 1) // 2 :]
@@ -53,19 +58,18 @@ class History:
 class Recorder:
     """Notes a rank's own sums, so that keeping a history adds no message to an iteration."""
 
-    def __init__(self, lagrangian: Lagrangian) -> None:
-        self._lagrangian = lagrangian
+    def __init__(self) -> None:
         self._sums: list[tuple[Any, ...]] = []
         self._previous: Array | None = None
 
-    def __call__(self, z: Array, lam: Array, residual: Array) -> None:
-        cost = np.nan if self._lagrangian.minimise.error else self._lagrangian.form.value(z)
-        violation = np.maximum(residual, self._lagrangian.floor)
+    def __call__(self, lagrangian: Lagrangian, z: Array, lam: Array, residual: Array) -> None:
+        cost = np.nan if lagrangian.minimise.error else lagrangian.qp.value(z)
+        violation = np.maximum(residual, lagrangian.floor)
         step = lam - (lam if self._previous is None else self._previous)
         self._sums.append((cost + lam @ residual, cost, violation @ violation, step @ step))
         self._previous = lam.copy()
 
-    def history(self) -> History:
+    def history(self, link: Link) -> History:
         """The notes of all ranks, added up."""
-        sums = self._lagrangian.link.reduce(sums=np.ravel(self._sums))[0].reshape(-1, 4).T
+        sums = link.reduce(sums=np.ravel(self._sums))[0].reshape(-1, 4).T
         return History(sums[0], sums[1], np.sqrt(sums[2]), np.sqrt(sums[3]))

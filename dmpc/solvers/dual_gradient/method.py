@@ -8,108 +8,96 @@ import numpy as np
 
 from dmpc._types import Array
 from dmpc.qp.general import QP, Outcome, Watch
-from dmpc.qp.paper_form import PaperForm, pattern
+from dmpc.qp.paper_form import pattern
 from dmpc.qp.separable import Separable
 from dmpc.qp.status import Status
-from dmpc.solvers.dual_gradient.accuracy import Accuracy
+from dmpc.solvers.budget import Budget
 from dmpc.solvers.dual_gradient.history import Recorder
 from dmpc.solvers.dual_gradient.lagrangian import Lagrangian
-from dmpc.solvers.dual_gradient.steps import StepSizes
-from dmpc.solvers.log import Log
+from dmpc.solvers.dual_gradient.step_sizes import StepSizes
+from dmpc.solvers.dual_gradient.stopping import StopRule
 
-MAX_ITER = 1_000_000
-_PERIOD = 25  # iterations between stop tests
+_MAX_ITER = 1_000_000  # where the user sets none
+_PERIOD = 25  # iterations between stop tests, which are the method's only global sums
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def dual_gradient(
+    lagrangian: Lagrangian,
+    step: Array,
+    lam: Array,
+    name: str,
+    tol: float,
+    budget: Budget,
+    monitored: Watch | None,
+    record: Recorder | None,
+) -> Outcome:
+    """Projected gradient ascent on the dual from the multipliers `lam`, with a step a row."""
+    last, log = budget.max_iter or _MAX_ITER, budget.log
+    stop, status, line = StopRule(lagrangian, tol, monitored), None, 0
+    lam = np.zeros(len(lam)) if stop.unconstrained else lam
+    for k in range(last + 1):
+        z = lagrangian.minimise(lagrangian.transposed_product(lam))
+        residual = lagrangian.residual(z)
+        if record:
+            record(lagrangian, z, lam, residual)
+        if log and k == line:
+            size, allowed = stop.measure(z, lam, residual)
+            log.iteration(name, k, residual=size, tolerance=allowed)
+            line = log.next_line(k)
+        if k % _PERIOD == 0 or k == last:
+            status = _verdict(*stop.measure(z, lam, residual))
+            if not status and lagrangian.link.largest(time.perf_counter() > budget.deadline):
+                status = Status.TIME_LIMIT
+            if status or k == last:
+                break
+        lam = np.maximum(lam + step * residual, lagrangian.floor)
+    budget.iterations += k
+    return lagrangian.outcome(status or Status.MAX_ITER, z, lam, budget.iterations, name)
+
+
+def _verdict(size: float, allowed: float) -> Status | None:
+    return Status.NUMERICAL if math.isnan(size) else Status.SOLVED if size <= allowed else None
 
 
 class DualGradient:
-    """Projected gradient ascent on the dual, with the step 1/W_j, or 1/L_d if `central`."""
-
-    def __init__(self, lagrangian: Lagrangian, central: bool) -> None:
-        self.lagrangian = lagrangian
-        self._name = "dg-central" if central else "dg"
-        sizes, labels = StepSizes(lagrangian), lagrangian.qp.row_block
-        weights = np.full(len(labels), sizes.L_d) if central else sizes.W[labels]
-        self._step = 1 / np.where(weights > 0, weights, np.inf)
-        self._accuracy = Accuracy(lagrangian)
-
-    @np.errstate(over="ignore", invalid="ignore")
-    def run(
-        self,
-        lam: Array,
-        tol: float,
-        max_iter: int | None,
-        deadline: float,
-        watch: Watch | None = None,
-        record: Recorder | None = None,
-        log: Log | None = None,
-    ) -> Outcome:
-        """Iterate from the multipliers `lam`."""
-        lagrangian, last = self.lagrangian, MAX_ITER if max_iter is None else max_iter
-        lam = self._accuracy.begin(lam, tol, watch)
-        status, line = None, 0
-        for k in range(last + 1):
-            z = lagrangian.minimise(lagrangian.prices(lam))
-            residual = lagrangian.residual(z)
-            if record:
-                record(z, lam, residual)
-            if log and k == line:
-                size, allowed = self._accuracy.measure(z, lam, residual)
-                log.iteration(self._name, k, residual=size, allowed=allowed)
-                line = log.next_line(k)
-            if k % _PERIOD == 0 or k == last:
-                status = self._verdict(z, lam, residual, deadline)
-                if status or k == last:
-                    break
-            lam = np.maximum(lam + self._step * residual, lagrangian.floor)
-        return lagrangian.outcome(status or Status.MAX_ITER, z, lam, k, self._name)
-
-    def _verdict(self, z: Array, lam: Array, residual: Array, deadline: float) -> Status | None:
-        size, allowed = self._accuracy.measure(z, lam, residual)
-        if math.isnan(size):
-            return Status.NUMERICAL
-        if size <= allowed:
-            return Status.SOLVED
-        timed = self.lagrangian.link.largest(time.perf_counter() > deadline)
-        return Status.TIME_LIMIT if timed else None
-
-
-class PaperMethod:
     """`dg` or `dg-central` on the paper's form of a controller's QP, whose P is diagonal."""
 
     def __init__(self, qp: QP, central: bool, names: Sequence[str] = ()) -> None:
         self._central, self._names = central, names
-        self._build(qp)
+        self._set_up(qp)
 
-    def _build(self, qp: QP) -> None:
-        self._pattern = pattern(qp)
-        lagrangian = Lagrangian(Separable(qp), PaperForm(qp, qp.variable_block), self._names)
-        self._method = DualGradient(lagrangian, self._central)
+    def _set_up(self, qp: QP) -> None:
+        lagrangian = Lagrangian(Separable.of(qp), self._names, qp.variable_block)
+        self._step = StepSizes(lagrangian)._by_row(self._central)
+        self._lagrangian, self._pattern = lagrangian, pattern(qp)
 
     def solve(
         self,
         qp: QP,
-        *,
         tol: float,
-        max_iter: int | None = None,
-        deadline: float = math.inf,
-        watch: Watch | None = None,
+        budget: Budget,
+        monitored: Watch | None = None,
         start: tuple[Array, Array] | None = None,
-        log: Log | None = None,
     ) -> Outcome:
         """Solve a QP with the first one's matrices. `start` is (z, the rows' multipliers)."""
         if qp.halo.link.largest(not np.array_equal(pattern(qp), self._pattern)):
-            self._build(qp)
-        lagrangian = self._method.lagrangian
-        lagrangian.update(qp)
-        lam = np.zeros(len(lagrangian.floor)) if start is None else self._multipliers(qp, *start)
-        return self._method.run(lam, tol, max_iter, deadline, watch, log=log)
+            self._set_up(qp)
+        self._lagrangian.update_vectors(qp)
+        lam = np.zeros(len(self._step)) if start is None else self._multipliers(qp, *start)
+        name = "dg-central" if self._central else "dg"
+        return dual_gradient(self._lagrangian, self._step, lam, name, tol, budget, monitored, None)
 
     def _multipliers(self, qp: QP, z: Array, rows: Array) -> Array:
-        """λ, in which a bound takes up the force that would push its variable past it."""
-        lagrangian, n = self._method.lagrangian, len(qp.q)
-        form, z = lagrangian.qp, z[:n]
-        prices = lagrangian.prices(lagrangian.paper.inward(rows, np.zeros(n)))
-        force = -(form.P[:n, :n] @ z + (form.q + prices)[:n])
-        stiffness = form.P.diagonal()[:n]
-        free = z + force / stiffness
-        return lagrangian.paper.inward(rows, stiffness * (free - np.clip(free, qp.lb, qp.ub)))
+        """λ, in which a bound takes up the part of the gradient that points past it."""
+        lagrangian, n = self._lagrangian, len(qp.q)
+        paper, z, inward = lagrangian.qp, z[:n], lagrangian.paper.inward
+        linear = paper.q + lagrangian.transposed_product(inward(np.append(rows, np.zeros(n))))
+        weight = paper.P.diagonal()[:n]
+        free = z - (paper.P[:n, :n] @ z + linear[:n]) / weight
+        return inward(np.append(rows, weight * (free - np.clip(free, qp.lb, qp.ub))))
+
+
+class PaperMethod(DualGradient):
+    def solve(self, qp, *, tol, max_iter=None, deadline=math.inf, watch=None, start=None, log=None):  # type: ignore
+        return super().solve(qp, tol, Budget(max_iter, deadline, qp.halo.link, log), watch, start)

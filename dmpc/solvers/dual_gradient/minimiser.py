@@ -9,12 +9,17 @@ from dmpc.linalg import block_diagonal as blocks
 from dmpc.qp.costs import LocalCost
 from dmpc.qp.separable import Separable, Term
 
+# Newton's method on a user's cost.
+_DIFFERENCE = 1e-7  # relative to z; near the root of the rounding error
+_SETTLED = 1e-10  # a step this small, relative to z, leaves an error at the level of rounding
+_ITERATIONS, _HALVINGS = 200, 60  # both end only what is not smooth and convex
 
-def independent(form: Separable) -> Mask:
+
+def independent(qp: Separable) -> Mask:
     """The variables that no cost joins to another, so that clipping enforces their bounds."""
-    labels = blocks.components(form.qp.P)
+    labels = blocks.components(qp.P)
     alone = np.bincount(labels)[labels] == 1
-    for term in form.terms:
+    for term in qp.terms:
         alone[term.variables] = len(term.variables) == 1
     return alone
 
@@ -27,8 +32,7 @@ class Minimiser:
     leave the loop together.
     """
 
-    def __init__(self, form: Separable, names: Sequence[str] = ()) -> None:
-        qp = form.qp
+    def __init__(self, qp: Separable, names: Sequence[str] = ()) -> None:
         flat = np.flatnonzero(blocks.definiteness(qp.P) < 1)
         if len(flat):
             block = qp.variable_block[flat[0]]
@@ -42,20 +46,20 @@ class Minimiser:
         self.inverse = blocks.inverse(qp.P, labels)
         self.large = [(i, blocks.factorise(H)) for i, H in blocks.large_blocks(qp.P, labels)]
         self._diagonal = self.inverse.diagonal() if self.inverse.nnz == len(labels) else None
-        self._custom = form.custom
-        self._a, self._gamma = form.logistic
+        self._custom = qp.custom
+        self._a, self._gamma = qp.logistic
         self._owner = np.zeros(len(labels), np.int64)
         self._owner[self._a.indices] = np.repeat(range(len(self._gamma)), np.diff(self._a.indptr))
-        self._pull = self._solve(self._a.sum(axis=0))  # each block's H⁻¹a
-        self._reach = self._gamma * (self._a @ self._pull)
+        self._direction = self._solve(self._a.sum(axis=0))  # each block's H⁻¹a
+        self._gain = self._gamma * (self._a @ self._direction)
         self._t = np.zeros(len(self._gamma))  # each block's aᵀz
         self._z = np.zeros(len(labels))
         self.error: Exception | None = None
-        self.update(form)
+        self.update_vectors(qp)
 
-    def update(self, form: Separable) -> None:
+    def update_vectors(self, qp: Separable) -> None:
         """Take over new vectors."""
-        self._q, self._lb, self._ub = form.qp.q, form.qp.lb, form.qp.ub
+        self._q, self._lb, self._ub = qp.q, qp.lb, qp.ub
         self._bounded = bool(np.isfinite(self._lb).any() or np.isfinite(self._ub).any())
 
     def _solve(self, v: Array) -> Array:
@@ -69,12 +73,12 @@ class Minimiser:
         """The minimiser, given y = Gᵀλ."""
         z = self._solve(-(self._q + y))
         if len(self._gamma):
-            from dmpc.solvers.dual_gradient.logistic import logistic_shares
+            from dmpc.solvers.dual_gradient.logistic import solve_logistic
 
-            self._shares = logistic_shares(self._a @ z, self._reach, self._t)
-            z -= (self._gamma * self._shares)[self._owner] * self._pull
+            self._sigmoid = solve_logistic(self._a @ z, self._gain, self._t)
+            z -= (self._gamma * self._sigmoid)[self._owner] * self._direction
         for term in self._custom:
-            z[term.variables] = self._ask(term, y[term.variables])
+            z[term.variables] = self._minimise_custom(term, y[term.variables])
         self._z = np.minimum(np.maximum(z, self._lb), self._ub) if self._bounded else z
         return self._z
 
@@ -85,18 +89,18 @@ class Minimiser:
         image = self._solve(v)
         curvature = v @ image
         if len(self._gamma):
-            bend = self._shares * (1 - self._shares)
-            curvature -= (self._gamma * bend / (1 + self._reach * bend)) @ (self._a @ image) ** 2
+            slope = self._sigmoid * (1 - self._sigmoid)
+            curvature -= (self._gamma * slope / (1 + self._gain * slope)) @ (self._a @ image) ** 2
         return max(float(curvature), 0.0)
 
-    def _ask(self, term: Term, linear: Array) -> Array | float:
+    def _minimise_custom(self, term: Term, linear: Array) -> Array | float:
         name, index, cost = term
         if self.error or not np.isfinite(linear).all():
             return np.nan
         try:
             if hasattr(cost, "minimize"):
                 return _checked(name, "minimize", cost.minimize(linear), len(index))
-            return _descend(name, cost, linear, self._z[index], self._lb[index], self._ub[index])
+            return _newton(name, cost, linear, self._z[index], self._lb[index], self._ub[index])
         except Exception as error:
             self.error = error
             return np.nan
@@ -111,7 +115,7 @@ def _checked(name: str, method: str, answer: object, size: int) -> Array:
     return vector
 
 
-def _descend(name: str, cost: LocalCost, linear: Array, z: Array, lb: Array, ub: Array) -> Array:
+def _newton(name: str, cost: LocalCost, linear: Array, z: Array, lb: Array, ub: Array) -> Array:
     """Newton's method on ∇f(z) + linear = 0, with a Hessian from differences of the gradient."""
 
     def slope(point: Array) -> Array:
@@ -119,8 +123,8 @@ def _descend(name: str, cost: LocalCost, linear: Array, z: Array, lb: Array, ub:
 
     z = np.clip(z, lb, ub)
     gradient = slope(z)
-    for _ in range(200):
-        width = 1e-7 * (np.abs(z).max() or 1.0)
+    for _ in range(_ITERATIONS):
+        width = _DIFFERENCE * (np.abs(z).max() or 1.0)
         nudges = np.diag(np.where(z + width > ub, -width, width))
         hessian = np.array([(slope(z + nudge) - gradient) / nudge.sum() for nudge in nudges])
         if not np.isfinite(hessian).all():
@@ -128,9 +132,9 @@ def _descend(name: str, cost: LocalCost, linear: Array, z: Array, lb: Array, ub:
         values, vectors = np.linalg.eigh(hessian + hessian.T)
         step = vectors @ (vectors.T @ gradient / np.maximum(values / 2, cost.sigma))
         step = np.clip(z - step, lb, ub) - z
-        if np.abs(step).max() <= 1e-10 * np.abs(z).max():
+        if np.abs(step).max() <= _SETTLED * np.abs(z).max():
             return np.clip(z + step, lb, ub)
-        for _ in range(60):
+        for _ in range(_HALVINGS):
             target = np.clip(z + step, lb, ub)
             trial = slope(target)
             if trial @ trial < gradient @ gradient:

@@ -9,7 +9,7 @@ from dmpc._types import Array, Index
 from dmpc.comm.halo import Halo
 from dmpc.comm.link import Link
 from dmpc.comm.partition import partition
-from dmpc.problem.assembly import incidence
+from dmpc.linalg.block_diagonal import incidence
 from dmpc.qp.general import QP, Outcome
 from dmpc.qp.separable import Separable
 
@@ -32,22 +32,22 @@ def check_same(link: Link, qp: QP, *further: object) -> None:
         )
 
 
-class Share:
-    """One rank's blocks and row blocks, as `form`. Every rank finds the same partition.
+class Partition:
+    """One rank's blocks and row blocks, as `qp`. Every rank finds the same partition.
 
     `variables` and `rows` are their places in the whole problem, and `blocks` their labels there.
     """
 
-    def __init__(self, whole: Separable, link: Link) -> None:
-        qp, self._link = whole.qp, link
+    def __init__(self, qp: Separable, link: Link) -> None:
+        self._link = link
         self._variable_rank, self._row_rank = _ranks(qp, link.size)
         self.variables = np.flatnonzero(self._variable_rank == link.rank)
         self.rows = np.flatnonzero(self._row_rank == link.rank)
         self.blocks, own_labels = np.unique(qp.variable_block[self.variables], return_inverse=True)
-        self.form = whole if link.size == 1 else self._cut(whole, own_labels)
+        self.qp = qp if link.size == 1 else self._cut(qp, own_labels)
 
-    def _cut(self, whole: Separable, own_labels: Index) -> Separable:
-        qp, link, own, rows = whole.qp, self._link, self.variables, self.rows
+    def _cut(self, qp: Separable, own_labels: Index) -> Separable:
+        link, own, rows = self._link, self.variables, self.rows
         row, column = qp.G.nonzero()
         user, owner = self._row_rank[row], self._variable_rank[column]
         lent = (owner == link.rank) & (user != link.rank)
@@ -63,7 +63,8 @@ class Share:
             {rank: place[ghosts[self._variable_rank[ghosts] == rank]] for rank in neighbours},
         )
         ghost_labels = np.unique(qp.variable_block[ghosts], return_inverse=True)[1]
-        mine = replace(
+        terms = (term for term in qp.terms if self._variable_rank[term.variables[0]] == link.rank)
+        return replace(
             qp,
             P=qp.P[own][:, own],
             G=qp.G[rows][:, columns],
@@ -71,13 +72,15 @@ class Share:
             row_block=np.unique(qp.row_block[rows], return_inverse=True)[1],
             constant=qp.constant if link.rank == 0 else 0.0,
             halo=halo,
+            terms=tuple(term._replace(variables=place[term.variables]) for term in terms),
             **{name: getattr(qp, name)[own] for name in ("q", "lb", "ub")},
             **{k: getattr(qp, k)[rows] for k in ("lower", "upper", "compliance", "structural")},
         )
-        terms = [
-            term for term in whole.terms if self._variable_rank[term.variables[0]] == link.rank
-        ]
-        return Separable(mine, [term._replace(variables=place[term.variables]) for term in terms])
+
+    def own(self, z: Array, multipliers: Array) -> tuple[Array, Array]:
+        """This rank's part of z, and of the multipliers of all rows and then all bounds."""
+        bounds = len(self._row_rank) + self.variables
+        return z[self.variables], multipliers[np.append(self.rows, bounds)]
 
     def join(self, outcome: Outcome) -> Outcome:
         """The outcome of the whole problem, on every rank."""

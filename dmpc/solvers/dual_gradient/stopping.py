@@ -17,27 +17,26 @@ from dmpc.solvers.dual_gradient.lagrangian import Lagrangian
 _FLAT = 1e-8  # z is accurate down to this θ, past which no first-order method gets anywhere
 _FLATTEST = 1e-14  # the cost is accurate down to this θ, which rounding cannot tell from zero
 _ROUNDING = 1e-12  # the residual that can be reached, relative to z with or without the rows
+_LEAST_MARGIN = 0.1  # of the tolerance; a residual above it is never put down to rounding
 
 
-class Accuracy:
-    """The residual that a tolerance admits. It is free of the units of rows and variables."""
+class StopRule:
+    """The residual that a tolerance admits. It is free of the units of rows and variables.
 
-    def __init__(self, lagrangian: Lagrangian) -> None:
-        self._lagrangian, G = lagrangian, lagrangian.qp.G
-        self._give = lagrangian.minimise.inverse.diagonal()
-        curvature = G.power(2) @ lagrangian.widen(self._give)
+    `unconstrained` says that λ = 0 is optimal, which another start would only approach.
+    """
+
+    def __init__(self, lagrangian: Lagrangian, tol: float, monitored: Watch | None = None) -> None:
+        self._lagrangian, self._tol, self._monitored = lagrangian, tol, monitored
+        qp, self._inverse = lagrangian.qp, lagrangian.minimise.inverse.diagonal()
+        curvature = qp.G.power(2) @ lagrangian.widen(self._inverse)
         self._weights = 1 / np.where(curvature > 0, curvature, 1.0)
-        self._norms = np.where(curvature > 0, abs(G).sum(axis=1), np.finfo(float).eps)
-
-    def begin(self, lam: Array, tol: float, watch: Watch | None = None) -> Array:
-        """Prepare for a solve. Returns its first multipliers: `lam`, or zero if that is optimal."""
-        lagrangian = self._lagrangian
-        self._tol, self._watch, self._offset = tol, watch, lagrangian.qp.upper != 0
+        self._norms = np.where(curvature > 0, abs(qp.G).sum(axis=1), np.finfo(float).eps)
+        self._offset = qp.upper != 0
         z = lagrangian.minimise(np.zeros(lagrangian.size))
         violations = np.count_nonzero(np.maximum(lagrangian.residual(z), lagrangian.floor))
-        square, violations = lagrangian.link.reduce([z @ (lagrangian.qp.P @ z), violations])[0]
-        self._free = math.sqrt(abs(square))
-        return lam if violations else np.zeros(len(lam))
+        square, violations = lagrangian.link.reduce([z @ (qp.P @ z), violations])[0]
+        self._free, self.unconstrained = math.sqrt(abs(square)), not violations
 
     def measure(self, z: Array, lam: Array, residual: Array) -> tuple[float, float]:
         """The size of the residual, and the size allowed. Every rank gets the same answer."""
@@ -64,17 +63,17 @@ class Accuracy:
             wanted = scale * min(tol * math.sqrt(_FLAT), math.sqrt(tol * _FLATTEST))
             if strictness > 0:
                 wanted = min(tol * math.sqrt(_FLAT) / strictness, tol * scale)
-            allowed = max(wanted, min(reachable, 0.1 * tol * scale))
+            allowed = max(wanted, min(reachable, _LEAST_MARGIN * tol * scale))
         # The norm of H overlooks variables that cost almost nothing, so each row must hold too.
         if miss > tol * peak:
             allowed = min(allowed, size * tol * peak / miss)
         return size, allowed
 
     def _strictness(self, z: Array) -> float:
-        """The most spans by which an error of size 1 can move a watched variable."""
-        if self._watch is None:
+        """The most spans by which an error of size 1 can move a monitored variable."""
+        if self._monitored is None:
             return 0.0
-        units = np.sqrt(self._give)
-        span = self._watch.spans(z, np.where(units > 0, units, 1.0), self._lagrangian.link)
-        moves = units[self._watch.index[:, 0]]
+        units = np.sqrt(self._inverse)
+        span = self._monitored.spans(z, np.where(units > 0, units, 1.0), self._lagrangian.link)
+        moves = units[self._monitored.index[:, 0]]
         return float((moves / np.maximum(span, 1e-100)).max(initial=0.0))

@@ -7,7 +7,6 @@ from scipy import sparse
 
 from dmpc._types import Array
 from dmpc.linalg import block_diagonal as blocks
-from dmpc.problem.assembly import incidence
 from dmpc.solvers.dual_gradient.lagrangian import Lagrangian
 
 
@@ -20,7 +19,7 @@ class StepSizes:
     def __init__(self, lagrangian: Lagrangian) -> None:
         self._lagrangian, self._qp = lagrangian, lagrangian.qp
         self._labels = self._qp.variable_block[: lagrangian.size]
-        self._graph = incidence(self._qp.G, self._qp.row_block, self._qp.variable_block)
+        self._graph = blocks.incidence(self._qp.G, self._qp.row_block, self._qp.variable_block)
 
     @cached_property
     def sigma(self) -> Array:
@@ -48,7 +47,7 @@ class StepSizes:
         """L_d = ‖G‖² / min σ_i."""
         lagrangian, link = self._lagrangian, self._lagrangian.link
         norm = blocks.lanczos(
-            lambda z: lagrangian.prices(lagrangian.product(z)),
+            lambda z: lagrangian.transposed_product(lagrangian.product(z)),
             lagrangian.size,
             link.total,
             seed=link.rank,
@@ -59,6 +58,12 @@ class StepSizes:
     def omega(self) -> int:
         """ω, the largest degree in the bipartite graph of blocks and row blocks."""
         return int(max(self._graph.sum(axis=k).max(initial=0) for k in (0, 1)))
+
+    def _by_row(self, central: bool) -> Array:
+        """Each row's step: 1/W_j, or 1/L_d if `central`."""
+        labels = self._qp.row_block
+        weights = np.full(len(labels), self.L_d) if central else self.W[labels]
+        return 1 / np.where(weights > 0, weights, np.inf)
 
     def _by_block(self, values: Array) -> Array:
         peaks = np.full(self._labels.max(initial=-1) + 1, np.finfo(float).tiny)

@@ -1,4 +1,4 @@
-"""Where each row of a staged problem lies in the kernels' memory."""
+"""The permutation of a staged problem's rows that the preconditioner needs."""
 
 from typing import NamedTuple
 
@@ -7,19 +7,19 @@ from numba.extending import register_jitable
 
 from dmpc._jit.cache import compiled
 from dmpc._jit.simd import WIDTH
-from dmpc._types import Index
+from dmpc._types import Index, Mask
 from dmpc.qp.staged import ALWAYS, EARLY, LAST, StagedQP
-from dmpc.solvers.dual_cg.metric import (
+from dmpc.solvers.dual_cg.kernels.preconditioner import (
+    COLUMNS,
     ENDS,
-    FACTOR,
+    FIRST_FACTOR,
     FIRST_ROW,
     LANES,
     ROWS,
-    TILE_COLUMNS,
     stage_size,
 )
 
-LARGEST_BLOCK = 96  # rows a stage; the factors grow with its square
+_LARGEST_BLOCK = 96  # rows a stage; the factors grow with its square
 
 _INEQUALITY, _FOLDED = LAST + 1, LAST + 2  # the kinds of row beside an equality's three windows
 
@@ -29,19 +29,19 @@ def stride_of(steps: int) -> int:
     return (steps // WIDTH + 1) * WIDTH
 
 
-class Layout(NamedTuple):
-    """Equality rows by tile, lane and window, with every tile padded to full; then inequalities.
+class Ordering(NamedTuple):
+    """Equality rows by batch, lane and window, with every batch padded to full; then inequalities.
 
-    A row's place is the number of its run in the arrays that have one for each row.
+    A row's position is the number of its line in the arrays that have one for each row.
     """
 
-    place: Index  # of each row, or −1 if it is folded into a weight; then one more −1
-    row_at: Index  # at each place, or −1 for padding
-    tiles: Index  # (tiles + 1, TILE_COLUMNS); the last line holds the totals
+    position: Index  # of each row, or −1 if it is folded into a weight; then one more −1
+    row_at: Index  # at each position, or −1 for padding
+    batches: Index  # (batches + 1, COLUMNS); the last line holds the totals
 
     @classmethod
-    def of(cls, qp: StagedQP, folded: Index, one_block: bool) -> "Layout":
-        kind = np.where((qp.lower == qp.upper).all(axis=1), qp.window, _INEQUALITY)
+    def of(cls, qp: StagedQP, equalities: Mask, folded: Index, one_block: bool) -> "Ordering":
+        kind = np.where(equalities, qp.window, _INEQUALITY)
         kind[folded] = _FOLDED
         label = 0 * qp.row_block if one_block else qp.row_block
         return cls(*_arrange(kind, label, min(qp.steps, 2**31)))  # a longer horizon is refused
@@ -49,26 +49,26 @@ class Layout(NamedTuple):
 
 @compiled
 def _arrange(kind: Index, label: Index, steps: int) -> tuple[Index, Index, Index]:
-    """The fields of a `Layout`."""
+    """The fields of a `Ordering`."""
     block, counts = _blocks(kind, label)
-    tiles, lanes = _tiles(counts, steps)
-    for k in range(len(counts)):  # from here on, `counts` holds the next place for each window
-        tile = tiles[lanes[k] // WIDTH]
-        at = tile[FIRST_ROW] + lanes[k] % WIDTH * (tile[ROWS] + tile[ENDS])
+    batches, lanes = _batches(counts, steps)
+    for k in range(len(counts)):  # from here on, `counts` holds the next position for each window
+        batch = batches[lanes[k] // WIDTH]
+        at = batch[FIRST_ROW] + lanes[k] % WIDTH * (batch[ROWS] + batch[ENDS])
         for window in range(3):
             counts[k, window], at = at, at + counts[k, window]
-    end = tiles[-1, FIRST_ROW]
-    place, row_at = _filled(len(kind) + 1, -1), _filled(end + len(kind), -1)
+    end = batches[-1, FIRST_ROW]
+    position, row_at = _filled(len(kind) + 1, -1), _filled(end + len(kind), -1)
     for row in range(len(kind)):
         if kind[row] == _FOLDED:
             continue
         if kind[row] == _INEQUALITY:
-            place[row], end = end, end + 1
+            position[row], end = end, end + 1
         else:
-            place[row] = counts[block[row], kind[row]]
+            position[row] = counts[block[row], kind[row]]
             counts[block[row], kind[row]] += 1
-        row_at[place[row]] = row
-    return place, row_at[:end], tiles
+        row_at[position[row]] = row
+    return position, row_at[:end], batches
 
 
 @register_jitable
@@ -78,7 +78,7 @@ def _blocks(kind: Index, label: Index) -> tuple[Index, Index]:
     found, size, current = 0, 0, -1
     for row in range(len(kind)):
         if kind[row] <= LAST:
-            if label[row] != current or size == LARGEST_BLOCK:
+            if label[row] != current or size == _LARGEST_BLOCK:
                 found, size, current = found + 1, 0, label[row]
             block[row], size = found - 1, size + 1
             counts[found - 1, kind[row]] += 1
@@ -86,13 +86,13 @@ def _blocks(kind: Index, label: Index) -> tuple[Index, Index]:
 
 
 @register_jitable
-def _tiles(counts: Index, steps: int) -> tuple[Index, Index]:
-    """The table of tiles, and each block's lane among all.
+def _batches(counts: Index, steps: int) -> tuple[Index, Index]:
+    """The table of batches, and each block's lane among all.
 
-    A block joins the latest tile of its shape or opens a new one. So tiles follow the network's
+    A block joins the latest batch of its shape or opens a new one. So batches follow the network's
     order, and a block that is added at the end moves no other.
     """
-    tiles = _filled((len(counts) + 1) * TILE_COLUMNS, 0).reshape(-1, TILE_COLUMNS)
+    batches = _filled((len(counts) + 1) * COLUMNS, 0).reshape(-1, COLUMNS)
     lanes, shapes, latest = (
         _filled(len(counts), 0),
         _filled(len(counts), -1),
@@ -104,15 +104,17 @@ def _tiles(counts: Index, steps: int) -> tuple[Index, Index]:
         shape, known = (m * 256 + counts[k, EARLY]) * 256 + ends, 0
         while shapes[known] >= 0 and shapes[known] != shape:
             known += 1
-        if shapes[known] < 0 or tiles[latest[known], LANES] == WIDTH:
-            tile, after = tiles[opened], tiles[opened + 1]
+        if shapes[known] < 0 or batches[latest[known], LANES] == WIDTH:
+            batch, after = batches[opened], batches[opened + 1]
             shapes[known], latest[known], opened = shape, opened, opened + 1
-            tile[ROWS], tile[ENDS] = m, ends
-            after[FIRST_ROW] = tile[FIRST_ROW] + WIDTH * (m + ends)
-            after[FACTOR] = tile[FACTOR] + WIDTH * (steps * stage_size(m, m) + stage_size(m, ends))
-        lanes[k] = WIDTH * latest[known] + tiles[latest[known], LANES]
-        tiles[latest[known], LANES] += 1
-    return tiles[: opened + 1], lanes
+            batch[ROWS], batch[ENDS] = m, ends
+            after[FIRST_ROW] = batch[FIRST_ROW] + WIDTH * (m + ends)
+            after[FIRST_FACTOR] = batch[FIRST_FACTOR] + WIDTH * (
+                steps * stage_size(m, m) + stage_size(m, ends)
+            )
+        lanes[k] = WIDTH * latest[known] + batches[latest[known], LANES]
+        batches[latest[known], LANES] += 1
+    return batches[: opened + 1], lanes
 
 
 @register_jitable

@@ -1,0 +1,1 @@
+"""The compiled passes over the rows and variables of a staged problem."""
