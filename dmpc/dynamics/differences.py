@@ -6,14 +6,17 @@ import numpy as np
 
 from dmpc._types import Array, Index
 
-# The steps to try, in order, as multiples of |z| and of max(|z|, 1). The first suits a variable
-# that is of its usual size. The second reveals a slope that rounding hid, as it does when z is
-# almost zero, and suits a function in single precision. The others are for other units.
-_STEPS = ((1e-6, 0), (0, 1e-2), (1e-9, 0), (0, 1e-6), (0, 1e-4), (1e-12, 0), (1e-15, 0))
+# The steps to try, in order, as multiples of the variable's size and of max(size, 1). The first
+# suits most. The second reveals a slope that rounding hid, and suits a function in single
+# precision. The others are for a variable whose size says nothing of its unit.
+_STEPS = ((3e-5, 0), (0, 1e-2), (1e-7, 0), (0, 3e-5), (1e-10, 0), (0, 1e-8), (0, 1e-11), (0, 1e-14))
+_ZERO = 1e-11  # a smaller size is more likely a solver's residue than a unit
 _BACKWARD = 0.618  # of the forward step. Equal steps would not show an odd function's curvature.
 
 # An estimate's error is the relative gap between its two one-sided slopes.
-_GOOD = 1e-4  # the estimate is of second order, so it is far better than this
+_GOOD = 2e-4  # the estimate is of second order, so it is far better than this
+_ROUNDING = 1e-14  # of a value, weighted because it enters the estimate in first order
+_SMOOTH = 0.03
 _ONE_SIDED = 0.05  # at the edge of the function's domain
 _UNCHANGED = 0.1  # below the gap across a kink, so that a flat piece keeps its zero
 
@@ -27,11 +30,12 @@ def differences(
     """
     best, least = np.full_like(value, np.nan), np.full_like(value, np.inf)
     points = np.flatnonzero(np.isfinite(value).all(axis=0))
+    sizes = np.maximum(abs(z[column]), np.median(abs(z[column, points])) if len(points) else 0)
+    sizes[sizes < _ZERO] = 1.0
     for attempt, (relative, absolute) in enumerate(_STEPS):
         if not len(points):
             break
-        at, middle = z[column, points], value[:, points]
-        size = np.where(at == 0, 1.0, abs(at))
+        at, middle, size = z[column, points], value[:, points], sizes[points]
         step = relative * size + absolute * np.maximum(size, 1)
         widths, slopes = [], []
         for side in (1.0, -_BACKWARD):
@@ -41,14 +45,21 @@ def differences(
             slopes.append((function(moved, points) - middle) / widths[-1])
         (ahead, behind), (forward, backward) = widths, slopes
         slope = (forward * behind - backward * ahead) / (behind - ahead)
-        error = (abs(forward - backward) + np.finfo(float).eps * abs(middle) / ahead) / abs(slope)
-        error = np.minimum(error, 1 / _GOOD)
+        gap = abs(forward - backward) + _ROUNDING * abs(middle) / ahead
+        error = np.minimum(gap / abs(slope), 1 / _GOOD)
         unchanged = (forward == 0) & (backward == 0)
         error[unchanged] = _UNCHANGED
         one_sided = np.isfinite(forward) != np.isfinite(backward)
         slope[one_sided] = np.where(np.isfinite(forward), forward, backward)[one_sided]
         error[one_sided] = _ONE_SIDED
         better = error < 0.5 * least[:, points]
+        if attempt == 1:  # where this long step is smooth, shorter ones would only add noise
+            typical = np.median(np.nan_to_num(abs(slope)), axis=1, keepdims=True)
+            smooth = (gap < _SMOOTH * (abs(slope) + typical)) & ~unchanged
+            noisy = ~(least[:, points] <= np.maximum(_GOOD, _SMOOTH * error))
+            better = np.where(smooth, noisy, better)
+            error[smooth] = 0.0
+            least[:, points] = np.where(smooth, 0.0, least[:, points])
         best[:, points] = np.where(better, slope, best[:, points])
         least[:, points] = np.where(better, error, least[:, points])
         settled = (least[:, points] <= _GOOD) | (unchanged & (best[:, points] == 0) & (attempt > 0))

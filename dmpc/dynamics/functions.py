@@ -43,6 +43,7 @@ class Functions:
 
     `terms[target][source]` is a coupling's term, and `terms[target][None]` the subsystem's own.
     Matrices act on deviations from `point`. `steps` says how many columns `signals` will have.
+    `verify` should go before an evaluation whose result will be used.
 
     φ has a line for each of the places `states`. Its Jacobian has a line for each entry
     (`rows`, `columns`), also places among the signals; entries that occur twice add up.
@@ -59,15 +60,13 @@ class Functions:
     ) -> None:
         self._terms, self._places, self._point = terms, places, point
         self._steps, self._by_disturbances = steps, by_disturbances
-        self.version = 0  # it rises when the pattern may have changed
-        self._evaluations = 0
+        self._checks = 0
         self._arrange(set())
 
     def __call__(self, signals: Array, derive: bool, tolerance: float) -> tuple[Array, Array]:
         """φ and, with `derive`, its Jacobian. They are NaN outside the functions' domain."""
         steps = signals.shape[1]
         with np.errstate(all="ignore"):
-            self._verify(signals)
             value = np.empty((len(self.states), steps))
             jacobian = np.empty((len(self.rows) if derive else 0, steps))
             line = entry = 0
@@ -104,9 +103,9 @@ class Functions:
         calls = [Call(term, target, source) for source, term in terms if term.function is not None]
         if not calls:
             return DynamicsError(f"subsystem {target!r}: its state overflows within a period")
+        points = [z[self._arguments(call.term, target, call.source)] for call in calls]
         with np.errstate(all="ignore"):
-            for call in calls:
-                at = z[self._arguments(target, call.source)[: sum(call.term.sizes)]]
+            for call, at in zip(calls, points, strict=True):
                 if not np.isfinite(result := call(at)).all():
                     return call.error(f"returned {result}, which is not finite", at)
         what = "has no finite derivative"
@@ -115,16 +114,13 @@ class Functions:
                 "cannot be integrated over the sample period: the solution leaves the function's "
                 "domain, grows without bound or chatters on a discontinuity"
             )
-        return calls[0].error(
-            what, z[self._arguments(target, calls[0].source)[: sum(calls[0].term.sizes)]]
-        )
+        return calls[0].error(what, points[0])
 
-    def _arguments(self, target: str, source: str | None) -> list[int]:
+    def _arguments(self, term: Term, target: str, source: str | None) -> list[int]:
+        """The places of a function's signals. The states of a dead time may follow a source's."""
         own = self._places[target]
-        if source is None:
-            return [*own.x, *own.u, *own.d]
-        other = self._places[source]
-        return [*own.x, *other.x, *other.u, *other.d]
+        signals = own if source is None else (own.x, *self._places[source][:2])
+        return [k for signal, size in zip(signals, term.sizes, strict=True) for k in signal[:size]]
 
     def _arrange(self, refused: set[int]) -> None:
         """Trace the functions, and sort the subsystems into groups."""
@@ -158,19 +154,21 @@ class Functions:
         self.columns: Index = np.concatenate(columns)
 
     def _place(self, term: Term, target: str, source: str | None) -> Iterator[Placed]:
-        arguments, giver = self._arguments(target, source), self._places[source or target]
-        derived = len(arguments) - (0 if self._by_disturbances else len(giver.d))
-        n = len(self._places[target].x)
+        own, giver = self._places[target], self._places[source or target]
+        n, underived = len(own.x), 0 if self._by_disturbances else len(giver.d)
         if any(matrix is not None for matrix in term.matrices):
-            pairs = zip(term.matrices, giver, strict=True)
-            blocks = [np.zeros((n, len(signal))) if M is None else M for M, signal in pairs]
-            M = np.hstack([np.zeros((n, 0 if source is None else n)), *blocks])
+            arguments = [*(() if source is None else own.x), *giver.x, *giver.u, *giver.d]
+            M, last = np.zeros((n, len(arguments))), len(arguments)
+            for matrix, signal in zip(term.matrices[::-1], giver[::-1], strict=True):
+                last -= len(signal)
+                if matrix is not None:
+                    M[:, last : last + matrix.shape[1]] = matrix
             data = [*M[M != 0].tolist(), *(-M @ self._point[arguments]).tolist()]
-            yield Placed(affine(M != 0), arguments, data, derived)
+            yield Placed(affine(M != 0), arguments, data, len(arguments) - underived)
         if term.function is None:
             return
-        call, arguments = Call(term, target, source), arguments[: sum(term.sizes)]
-        derived = min(derived, len(arguments))
+        call, arguments = Call(term, target, source), self._arguments(term, target, source)
+        derived = len(arguments) - (underived if source is None else 0)
         nodes = _NODES_A_POINT * self._uses[id(term.function)] * self._steps
         trace = self._tracer(term, min(max(nodes, _FEWEST_NODES), _MOST_NODES))
         if trace is None:
@@ -180,23 +178,22 @@ class Functions:
             self._samples[trace.tape].setdefault(id(trace), []).append(_Sample(call, placed))
             yield placed
 
-    def _verify(self, signals: Array) -> None:
-        """Compare each trace with a plain call, at another point each time.
+    def verify(self, signals: Array) -> bool:
+        """Compare each trace with a plain call, at another point each time. True if all agree.
 
         A function that reads a variable which has changed is traced again. One that differs even
-        then is called point by point from now on.
+        then is called point by point from now on. Either may change the Jacobian's entries.
         """
-        self._evaluations += 1
-        for traced_again in count():
-            differing = {
+        self._checks, attempt = self._checks + 1, 0
+        with np.errstate(all="ignore"):
+            while differing := {
                 id(sample.call.term.function)
                 for tape, traces in self._samples.items()
-                for sample in _differing(tape, list(traces.values()), signals, self._evaluations)
-            }
-            if not differing:
-                return
-            self._arrange(self._tracer.refused | differing if traced_again else set())
-            self.version += 1
+                for sample in _differing(tape, list(traces.values()), signals, self._checks)
+            }:
+                self._arrange(self._tracer.refused | differing if attempt else set())
+                attempt += 1
+        return attempt == 0
 
 
 def _differing(tape: Tape, traces: list[list[_Sample]], signals: Array, k: int) -> list[_Sample]:

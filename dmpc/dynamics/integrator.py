@@ -7,6 +7,8 @@ compares one signal with another, so the steps are the same in any units.
 Arrays of shape (n, 1 + width, points) hold a vector in column 0 and its Jacobian in the others.
 """
 
+from typing import Any
+
 import numpy as np
 
 from dmpc._types import Array
@@ -68,18 +70,15 @@ def integrate(points: Points, period: float, width: int, tolerance: float) -> Ar
             before, pieces = result[:, :, these], np.ceil(left[these] / h[these] - 1e-9).clip(1)
             step = left[these] / pieces
             if implicit:
-                after, error, excess = _radau_twice(
-                    some, before[:, 0], step, width, noise[:, these]
-                )
+                after, error, excess = _radau_twice(some, before, step, noise[:, these])
             else:
                 slope = first[:, : 1 + width, these] if number == 0 else some(before[:, 0], width)
                 after, error, excess = *_dormand_prince(some, before, slope, step), 0.0
-            allowed = _allowed(before[:, 0], after[:, 0], period / step, tolerance)
+            allowed = tolerance * _scale(x[:, these], before[:, 0], after[:, 0], period / step)
             excess = np.maximum(excess, (abs(error) / (allowed + noise[:, these])).max(axis=0))
             accepted = excess <= 1
             if number == 0 and len(chosen) == count and (accepted & (pieces == 1)).all():
                 return after
-            after = _chain(after, before) if implicit else after
             result[:, :, these] = np.where(accepted, after, before)
             left[these] = np.where(accepted, step * (pieces - 1), left[these])
             factor = np.nan_to_num(0.9 * excess**-0.2, nan=0.25).clip(0.1, 5)
@@ -93,16 +92,15 @@ def integrate(points: Points, period: float, width: int, tolerance: float) -> Ar
     return result
 
 
-def _allowed(before: Array, after: Array, steps: Array, tolerance: float) -> Array:
-    """The error allowed in each state, in a step of which `steps` make a period.
+def _scale(first: Array, before: Array, after: Array, steps: Array) -> Array:
+    """What each state's error is relative to, in a step of which `steps` make a period.
 
-    It is relative to the state's size, but at most a hundredfold of that relative to its motion,
-    as a temperature in kelvin needs. The motion over a period counts a little in the size, so that
-    a state can leave zero.
+    That is the state's size, but at most a hundred times its motion, as a temperature in kelvin
+    needs. Its `first` value and its speed count in the size, so that it can reach and leave zero.
     """
-    motion = abs(after - before) * steps
-    size = np.maximum(abs(before), abs(after)) + 1e-3 * motion
-    return tolerance * np.minimum(size, 100 * motion + 1e-3 * size)
+    motion = np.maximum(abs(after - before) * steps, abs(after - first))
+    size = np.maximum(np.maximum(abs(before), abs(after)), 0.1 * abs(first)) + 1e-3 * motion
+    return np.minimum(size, 100 * motion + 1e-3 * size)
 
 
 def _start(x: Array, width: int) -> Array:
@@ -135,19 +133,17 @@ def _dormand_prince(points: Points, start: Array, slope: Array, h: Array) -> tup
     return at, h * (error + _ERROR[6] * points(at[:, 0], 0)[:, 0])
 
 
-def _radau_twice(
-    points: Points, x: Array, h: Array, width: int, noise: Array
-) -> tuple[Array, Array, Array]:
-    """Two half steps, their error, and their Jacobian's error over the one allowed."""
-    n, count = x.shape
-    each, needed = np.arange(count), max(width, n)
-    both = np.tile(each, 2)
-    steps = _radau(points.take(both), x[:, both], np.append(h, h / 2), needed, noise[:, both])
+def _radau_twice(points: Points, start: Array, h: Array, noise: Array) -> tuple[Array, Array, Any]:
+    """Two half steps from `start`, their error, and their Jacobian's error over the one allowed."""
+    n, columns, count = start.shape
+    both, width = np.tile(np.arange(count), 2), max(columns - 1, n)
+    steps = _radau(points.take(both), start[:, 0, both], np.append(h, h / 2), width, noise[:, both])
     whole, half = steps[:, :, :count], steps[:, :, count:]
-    halves = _chain(_radau(points, half[:, 0], h / 2, needed, noise), half)
-    gap = halves - whole
-    excess = _spectral_radius(gap[:, 1 : 1 + n]) / _IMPLICIT_JACOBIAN_ERROR
-    return halves[:, : 1 + width], gap[:, 0] / 7, excess  # stiffness lowers the order to 3
+    halves = _chain(_radau(points, half[:, 0], h / 2, width, noise), half)
+    end, rough = (_chain(step[:, :columns], start) for step in (halves, whole))
+    gap = end - rough
+    excess = _spectral_radius(gap[:, 1 : 1 + n]) / _IMPLICIT_JACOBIAN_ERROR if columns > 1 else 0.0
+    return end, gap[:, 0] / 7, excess  # stiffness lowers the order to 3
 
 
 def _radau(points: Points, x: Array, h: Array, width: int, noise: Array) -> Array:

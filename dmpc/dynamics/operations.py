@@ -96,7 +96,7 @@ REWRITTEN: dict[str, Callable[..., Any]] = {
     "radians": lambda a: a * (np.pi / 180),
     "rad2deg": lambda a: a * (180 / np.pi),
     "degrees": lambda a: a * (180 / np.pi),
-    "copysign": lambda a, b: np.where(b < 0, -abs(a), abs(a))[()],
+    "copysign": lambda a, b: abs(a) * (1 - 2 * (b < 0)),
     "clip": lambda a, lower, upper: np.minimum(np.maximum(a, lower), upper),
     "expit": lambda a: 0.5 + 0.5 * np.tanh(0.5 * a),
     "bitwise_and": np.logical_and,

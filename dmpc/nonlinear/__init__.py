@@ -1,0 +1,1 @@
+"""Nonlinear networks: their next state, and sequential quadratic programming over a horizon."""

@@ -1,0 +1,118 @@
+"""A staged problem with φ in its dynamics, and its linearisations."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from dmpc._types import Array, Index
+from dmpc.nonlinear.stages import Point, Stages
+from dmpc.qp.staged import INPUT, STATE, StagedQP
+
+
+class Program:
+    """The problem `qp`, in which φ is subtracted from the row that defines each state.
+
+    `dynamics_rows` are those rows, in the order of the states.
+    """
+
+    def __init__(self, qp: StagedQP, dynamics_rows: Index, stages: Stages) -> None:
+        self.stages, self.link, functions = stages, stages.link, stages.functions
+        self.inputs, self.dynamics_rows = np.flatnonzero(qp.role == INPUT), dynamics_rows
+        row_of = np.zeros(qp.owned, np.int64)
+        row_of[qp.role == STATE] = dynamics_rows
+        self.rows = row_of[functions.states]  # of φ's lines
+        self._entry_rows = row_of[functions.rows]  # of its Jacobian's lines
+        line_of = np.zeros(qp.owned, np.int64)
+        line_of[functions.states] = np.arange(len(self.rows))
+        self._by_line = _adding(line_of[functions.rows], len(self.rows))
+
+        # The pattern of the linearisations is the union of the problem's and the Jacobian's.
+        rows, width = len(qp.lower), 2 * len(qp.variable_block)
+        linear_rows = np.arange(rows).repeat(np.diff(qp.row_start))
+        columns = 2 * functions.columns + stages.is_state[functions.columns]
+        keys = np.append(linear_rows * width + qp.column, self._entry_rows * width + columns)
+        keys, place = np.unique(keys, return_inverse=True)
+        self._row_start = np.searchsorted(keys, width * np.arange(rows + 1))
+        self._column = (keys % width).astype(np.int32)
+        self._place_linear = _adding(place[: len(linear_rows)], len(keys))
+        self._place_jacobian = -_adding(place[len(linear_rows) :], len(keys))
+        self._by_row = _adding(linear_rows, rows)
+        self.update(qp)
+
+    def update(self, qp: StagedQP) -> None:
+        """Take a problem with the same pattern."""
+        self.qp, self._linear = qp, self._place_linear @ qp.value
+        self._weights, self._present = qp.weights(), qp.present()
+        self._hard = (qp.compliance[:, 0] == 0)[:, None]
+        self._stiffness = 1 / np.where(self._hard, np.inf, qp.compliance)
+
+    def pattern(self) -> StagedQP:
+        """A problem that a solver can be set up for."""
+        entries = np.full((len(self._entry_rows), self.qp.steps), 0.5)
+        return self._with(entries, self.qp.offset)
+
+    def linearized(self, point: Point, damping: Array | None = None) -> StagedQP:
+        """The Gauss-Newton problem at a point, plus ½ damping · (u − the point's u)²."""
+        qp = self.qp
+        offset = _wide(qp.offset, qp.steps)
+        offset[self.rows] += point.value - self.times(point.jacobian, point.signals)
+        qp = self._with(point.jacobian, offset)
+        if damping is None:
+            return qp
+        weight, last_weight, centre = qp.weight.copy(), qp.last_weight.copy(), qp.centre
+        weight[self.inputs] += damping[:, None]
+        last_weight[self.inputs] += damping
+        centre, added = _wide(centre, qp.steps), damping[:, None]
+        towards = point.z[self.inputs, 1:] - centre[self.inputs]
+        centre[self.inputs] += added / (self._weights[self.inputs] + added) * towards
+        return replace(qp, weight=weight, last_weight=last_weight, centre=centre)
+
+    def times(self, jacobian: Array, signals: Array) -> Array:
+        """The product of φ's Jacobian and signals, stage by stage."""
+        return self._by_line @ (jacobian * signals[self.stages.functions.columns])
+
+    def residuals(self, z: Array, value: Array) -> Array:
+        """By how much each row exceeds its limits at z, which has ghosts, if φ has this value."""
+        qp = self.qp
+        pairs = np.stack([z[:, 1:], z[:, :-1]], axis=1).reshape(-1, qp.steps)
+        if qp.value.shape[1] == 1:
+            shape = len(qp.lower), len(pairs)
+            rows = sparse.csr_array((qp.value[:, 0], qp.column, qp.row_start), shape) @ pairs
+        else:
+            rows = self._by_row @ (qp.value * pairs[qp.column])
+        rows -= qp.offset
+        rows[self.rows] -= value
+        rows -= np.minimum(np.maximum(rows, qp.lower), qp.upper)
+        return rows * self._present
+
+    def cost(self, z: Array, residuals: Array) -> tuple[float, float]:
+        """This rank's cost, and the sum of its terms' sizes."""
+        qp, own = self.qp, z[: self.qp.owned, 1:]
+        squares = (self._weights * (own - qp.centre) ** 2).sum()
+        squares, prices = 0.5 * (squares + (self._stiffness * residuals**2).sum()), qp.price * own
+        return squares + prices.sum(), squares + abs(prices).sum()
+
+    def measure(self, point: Point) -> tuple[float, float]:
+        """The cost on all ranks, and the largest violation of the dynamics or of a hard row."""
+        residuals = self.residuals(point.z, point.value)
+        violation = abs(residuals * self._hard).max(initial=0.0)
+        (cost,), (violation,) = self.link.reduce([self.cost(point.z, residuals)[0]], [violation])
+        return float(cost), float(violation)
+
+    def _with(self, jacobian: Array, offset: Array) -> StagedQP:
+        value = self._place_jacobian @ jacobian
+        value += self._linear
+        return replace(
+            self.qp, value=value, offset=offset, row_start=self._row_start, column=self._column
+        )
+
+
+def _adding(targets: Index, size: int) -> sparse.csr_array:
+    """The matrix that adds line k of its operand to line targets[k] of its result."""
+    count = len(targets)
+    return sparse.csr_array((np.ones(count), (targets, np.arange(count))), (size, count))
+
+
+def _wide(columns: Array, steps: int) -> Array:
+    return columns.repeat(steps // columns.shape[1], axis=1)

@@ -1,0 +1,69 @@
+"""The nonlinear part of the dynamics at all stages of a horizon."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmpc._types import Array
+from dmpc.horizon import tables as t
+from dmpc.horizon.horizon import Horizon
+from dmpc.model.signals import held
+from dmpc.nonlinear.terms import functions_of
+
+
+class Point(NamedTuple):
+    """Values of the variables, with φ there. Column t of the last three belongs to stage t + 1."""
+
+    z: Array  # (variables with ghosts, steps + 1)
+    signals: Array  # what φ reads: x(t) and u(t) in the order of the variables, and then d(t)
+    value: Array
+    jacobian: Array  # without lines if it was not asked for
+
+
+class Stages:
+    """Evaluates φ for one rank's subsystems. All ranks must make the same calls."""
+
+    def __init__(self, horizon: Horizon, tolerance: float) -> None:
+        self._horizon, self._tolerance, self.link = horizon, tolerance, horizon.halo.link
+        net, self._count = horizon.net, len(horizon.qp.variable_block)
+        members = [horizon.number[name] for name in (*net._subsystems, *net._neighbors)]
+        x, u, d = horizon.starts[np.ix_([t.X, t.U, t.D], members)]
+        self.set_disturbance(None)
+        point = np.concatenate([horizon.layout.operating_point[:, 0], self._d[:, 0]])
+        starts = {"x": x, "u": u, "d": d + self._count}
+        self.functions, self._constant = functions_of(net, starts, point, horizon.steps, False)
+        roles = np.tile([t.U, t.X, t.SLACK], len(horizon.names))
+        self.is_state = roles.repeat(horizon.tables.sizes[: t.SLACK + 1].T.ravel()) == t.X
+        self.undefined = ""  # what was not finite, the last time that something was not
+
+    def set_disturbance(self, d: Array | None) -> None:
+        horizon = self._horizon
+        own = horizon.signals["d"].operating_point[:, None] if d is None else d
+        whole = np.zeros((horizon.tables.sizes[t.D].sum(), horizon.steps))
+        whole[: len(own)] = held(own, horizon.steps)
+        horizon.disturbance_halo.share(whole)
+        self._d = whole
+
+    def at(self, own: Array, derive: bool = True) -> Point | None:
+        """The point with these own variables, or None if φ is not finite there."""
+        z, signals = self.extended(own)
+        with self.link.together("the evaluation of f"):
+            value, jacobian = self.functions(signals, derive, self._tolerance)
+            error = self.functions.undefined(signals, value, jacobian)
+        if self.link.total(error is not None):
+            self.undefined = max(self.link.gather_json(str(error or "")), key=bool)
+            return None
+        return Point(z, signals, value - self._constant[self.functions.states, None], jacobian)
+
+    def verify(self, own: Array) -> bool:
+        """Whether the functions still are what was traced. If not, they have been traced again."""
+        signals = self.extended(own)[1]
+        with self.link.together("the evaluation of f"):
+            changed = not self.functions.verify(signals)
+        return not self.link.total(changed)
+
+    def extended(self, own: Array) -> tuple[Array, Array]:
+        z = np.zeros((self._count, own.shape[1]))
+        z[: len(own)] = own
+        self._horizon.halo.share(z)
+        return z, np.concatenate([np.where(self.is_state[:, None], z[:, :-1], z[:, 1:]), self._d])
