@@ -9,6 +9,7 @@ import numpy as np
 
 from dmpc._types import Index
 from dmpc.horizon.describe import describe
+from dmpc.horizon.pattern import Pattern
 from dmpc.horizon.tables import ENTRY_COUNT, ROW_COUNT, VARIABLE_COUNT, Tables, X
 from dmpc.model.network import Network
 from dmpc.qp.staged import RowMap
@@ -16,24 +17,24 @@ from dmpc.qp.staged import RowMap
 
 class Description(NamedTuple):
     net: Network
-    names: list[str]  # of the parts: subsystems, then constraints and penalties, then neighbours
+    names: list[str]  # of the parts: subsystems, then rows across them, then neighbours
     number: dict[str, int]
     tables: Tables
     row_map: RowMap  # with the rows of the description before
 
     @classmethod
-    def of(cls, net: Network, pinned: bool) -> "Description":
+    def of(cls, net: Network, pattern: Pattern) -> "Description":
         names = _names(net)
         number = dict(zip(names, count()))
-        tables = describe(net, names, number, pinned)
+        tables = describe(net, names, number, pattern)
         rows = tables.rows.shape[1]
         return cls(net, names, number, tables, RowMap(np.full(rows, -1), np.zeros(rows, bool)))
 
-    def changed_to(self, net: Network, pinned: bool) -> "Description":
+    def changed_to(self, net: Network, pattern: Pattern) -> "Description":
         """The description of `net`. Parts that are the very same objects keep their lines."""
         names, before, old = _names(net), len(self.names), self.tables
         if not names:  # a rank with nothing left
-            return Description.of(net, pinned)
+            return Description.of(net, pattern)
         in_order = names[:before] == self.names
         if in_order:
             number = self.number.copy()
@@ -47,7 +48,7 @@ class Description(NamedTuple):
             old = old._replace(entries=np.vstack([renumber[old.entries[0]], old.entries[1:]]))
         numbers = sorted(map(number.__getitem__, set(_differing(net, self.net, in_order))))
         changed = [names[k] for k in numbers]
-        fresh = describe(net, changed, number, pinned)
+        fresh = describe(net, changed, number, pattern)
         source[numbers] = range(before, before + len(changed))
         ancestors = [self._ancestor(net, name) for name in changed]
         return Description(net, names, number, *_spliced(old, fresh, source, ancestors))

@@ -1,80 +1,127 @@
 """A network and a horizon as a staged problem, and the way from signals to its vectors."""
 
-from dataclasses import replace
+from collections.abc import Collection, Mapping
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from dmpc._types import Array, Index
-from dmpc.comm.borders import Borders, owners
-from dmpc.comm.halo import Halo
 from dmpc.comm.link import Link
 from dmpc.horizon import tables as t
 from dmpc.horizon.description import Description
-from dmpc.horizon.numbering import Numbering
+from dmpc.horizon.edits import Edits
+from dmpc.horizon.layout import Layout
+from dmpc.horizon.meters import Meters
+from dmpc.horizon.pattern import Pattern, Scheduled
+from dmpc.horizon.scheduling import Scheduler
 from dmpc.horizon.targets import Targets
 from dmpc.model.network import Network
-from dmpc.model.signals import Signal, held
-from dmpc.qp.staged import StagedQP
+from dmpc.model.schedules import EMPTY
+from dmpc.model.signals import held
+from dmpc.qp.staged import RowMap, StagedQP
+
+_PRICES = frozenset(("u_price", "x_price", "buy", "sell"))
+_FROM_REFERENCES = t.WEIGHT, t.TERMINAL
+_FROM_OPERATING_POINT = t.DYNAMICS, t.OUTPUT_COST, t.OUTPUT_LIMIT, *_FROM_REFERENCES
 
 
 class Horizon:
-    """The problem of one rank's subsystems over `steps` stages.
+    """The problem of one rank's subsystems over `steps` stages. The network has no dead time.
 
-    Given the `previous` horizon, only the parts that changed are described again.
+    `pinned` puts x(N) on its reference, but only the first `visible` states of each subsystem.
+    `moves` names the steps at which inputs may change. `scheduled` reserves rows and entries; see
+    `missing`. Given the `previous` horizon, only the parts that changed are described again.
     """
 
     def __init__(
-        self, net: Network, steps: int, pinned: bool, link: Link, previous: "Horizon | None" = None
+        self,
+        net: Network,
+        steps: int,
+        pinned: bool,
+        link: Link,
+        previous: "Horizon | None" = None,
+        scheduled: Scheduled = frozenset(),
+        moves: Collection[int] | None = None,
+        visible: Mapping[str, int] | None = None,
     ) -> None:
-        self.net, self.steps, self.pinned = net, steps, pinned
+        self.net, self.steps, self.scheduled, self._link = net, steps, scheduled, link
+        self.pinned, self.moves, self.visible = pinned, moves, visible
+        pattern = Pattern(pinned, moves is not None, scheduled, visible)
+        same = previous is not None and previous.scheduled == scheduled
         self._description: Description = (
-            previous._description.changed_to(net, pinned)
-            if previous
-            else Description.of(net, pinned)
+            previous._description.changed_to(net, pattern)
+            if previous and same
+            else Description.of(net, pattern)
         )
-        self.names, self.number = self._description.names, self._description.number
-        self.tables, self.row_map = self._description.tables, self._description.row_map
-        sizes, numbering = self.tables.sizes, Numbering.of(self.tables)
-        self._starts, self.has_moves = numbering.starts, numbering.has_moves
-        self.signals = {
-            kind: Signal(kind, net._subsystems, sizes[signal, : len(net)])
-            for kind, signal in zip("xuyd", (t.X, t.U, t.Y_REF, t.D), strict=True)
-        }
-        self._halo, self._disturbance_halo = self._halos(link)
-        self.qp = self._staged(numbering)
-        self.inputs, self.states = ((self.qp.role == role).nonzero()[0] for role in (t.U, t.X))
-        self.has_point = link.total(int(np.count_nonzero(sizes[t.HAS_POINT]))) > 0
+        self.layout = layout = Layout(self._description, steps, link)
+        self.names, self.number, self.tables = layout.names, layout.number, layout.tables
+        self.signals, self.inputs, self.states = layout.signals, layout.inputs, layout.states
+        self.starts, self.locate = layout.starts, layout.locate
+        self.halo, self.disturbance_halo = layout.halo, layout.disturbance_halo
+        self.has_moves, self.has_point = layout.has_moves, layout.has_point
+        self.row_map: RowMap = self._description.row_map
+        if previous and not same:
+            origin = _counterparts(self._row_keys(previous), previous._row_keys(previous))
+            self.row_map = RowMap(origin, np.zeros(len(origin), bool))
 
-    def aim(self, targets: Targets) -> StagedQP:
-        """The problem for these references and disturbances."""
-        given = {k: v for k, v in targets._asdict().items() if v is not None}
-        columns = min(self.steps, max((v.shape[1] for v in given.values()), default=1))
-        columns = 1 if self._halo.link.largest(columns) == 1 else self.steps
-        given = {name: held(value, columns) for name, value in given.items()}
-        point, resting = self._operating_point
-        centre, offset = np.repeat(point, columns, axis=1), np.repeat(resting, columns, axis=1)
-        for name, variables in (("x_ref", self.states), ("u_ref", self.inputs)):
-            if name in given:
-                centre[variables] = given[name]
-        rows, G = self._tracking_rows
-        if G is not None:
-            offset[rows] = G @ centre
-        if self._halo.link.total("d" in given):
-            change = np.zeros((self.tables.sizes[t.D].sum(), columns))
-            if "d" in given:
-                change[: len(given["d"])] = given["d"] - self.signals["d"].operating_point[:, None]
-            self._disturbance_halo.share(change)
-            offset -= self._feeds[t.D] @ change
-        if "y_ref" in given:
-            change = given["y_ref"] - self.signals["y"].operating_point[:, None]
-            offset -= self._feeds[t.Y_REF] @ change
-        if "bias" in given:
-            offset -= self._feeds[t.Y_BIAS] @ given["bias"]
-        if "load" in given:
-            offset[self.tables.rows[0] == t.DYNAMICS] += given["load"]
-        return replace(self.qp, centre=centre[: self.qp.owned], offset=offset)
+        meters, self.meters = net._meters, None  # None where no rank has a meter
+        if link.total(len(meters)):
+            parts = np.array([self.number[name] for name in meters], np.int64)
+            self.meters = Meters(
+                meters, parts, self.tables.rows[0], self.starts[t.SLACK], layout.qp
+            )
+        self.qp = self._without_targets()
+
+    def problem(self, targets: Targets) -> StagedQP:
+        """The problem for these targets. Fields that they do not touch stay the same objects."""
+        edits, schedules = Edits(self.qp), targets.schedules
+        d_columns = 0 if targets.d is None else self._fitted(targets.d).shape[1]
+        priced = not _PRICES.isdisjoint(schedules)
+        if self._link.size > 1:
+            d_columns, priced = map(int, self._link.reduce(maxima=[d_columns, priced])[1])  # type: ignore[assignment]
+        self._references(edits, targets)
+        if d_columns:
+            self._disturbances(edits, targets.d, d_columns)
+        if self.meters and priced:
+            edits.restore("price", self.layout.qp.price)
+        if schedules:
+            self._scheduler.write(edits, schedules)
+        if self.meters and "base" in schedules:
+            self.meters.load(edits, schedules)
+        if self.meters and priced:
+            self.meters.price(edits, schedules)
+        return edits.result()
+
+    aim = problem
+
+    def missing(self, targets: Targets) -> Scheduled:
+        """What a new horizon must add to `scheduled` before it can take these targets."""
+        schedules = targets.schedules
+        if not schedules:
+            return frozenset()
+        found = self._scheduler.missing(schedules)
+        if self.meters and "buy" in schedules:
+            lacking = (schedules["buy"] != schedules["sell"]).any(axis=1) & ~self.meters.imports
+            if lacking.any():
+                lacking |= schedules.given["sell"]
+                found |= {("sell", self.meters.names[k]) for k in np.flatnonzero(lacking)}
+        return found
+
+    def reserving(self, missing: Scheduled) -> "Horizon":
+        """The same horizon with room for what was `missing`. All ranks must call it."""
+        shape = self.net, self.steps, self.pinned, self._link
+        return Horizon(*shape, self, self.scheduled | missing, self.moves, self.visible)
+
+    def past(self, x: Array, u_prev: Array | None, paid: Array | None = None) -> Array:
+        """Column 0 of the variables."""
+        past = np.zeros(len(self.qp.weight))
+        past[self.states] = x
+        if self.has_moves:
+            past[self.inputs] = self.resting_input if u_prev is None else u_prev
+        if self.meters:
+            self.meters.remember(past, paid)
+        return past
 
     @cached_property
     def resting_input(self) -> Array:
@@ -82,105 +129,95 @@ class Horizon:
         point = self.signals["u"].operating_point if self.has_point else 0.0
         return np.minimum(np.maximum(point, self.qp.lb[self.inputs, 0]), self.qp.ub[self.inputs, 0])
 
-    def admissible(self, u: Array, u_prev: Array | None) -> Array:
-        """u, moved into its rate limits and then into its limits, which take precedence."""
-        before = self.resting_input if u_prev is None else u_prev
-        down, up, lowest, highest = self._input_limits
-        u = np.minimum(np.maximum(u, before + down), before + up)
-        return np.minimum(np.maximum(u, lowest), highest)
+    def admissible(self, u: Array, u_prev: Array | None, qp: StagedQP | None = None) -> Array:
+        """u, moved into the first rate limits of `qp` and then into its first input limits."""
+        qp, (limited, rows) = qp or self.qp, self._rate_limits
+        if len(rows):
+            before, u = (self.resting_input if u_prev is None else u_prev)[limited], u.copy()
+            slowest = np.maximum(u[limited], before + qp.lower[:, 0][rows])
+            u[limited] = np.minimum(slowest, before + qp.upper[:, 0][rows])
+        return np.minimum(np.maximum(u, qp.lb[:, 0][self.inputs]), qp.ub[:, 0][self.inputs])
+
+    @property
+    def dynamics_rows(self) -> Index:
+        """The row that defines each state."""
+        return self.layout.rows_of(t.DYNAMICS, "x")
+
+    @property
+    def limit_rows(self) -> Index:
+        """The row of each limit of the constraints and meters, or −1 where none is needed."""
+        return self.layout.rows_of(t.CONSTRAINT, "row")
+
+    def variable_origins(self, previous: "Horizon") -> Index:
+        """Each own variable's counterpart in another horizon, or −1."""
+
+        def keys(horizon: Horizon) -> Index:
+            parts = horizon._parts_in(previous).repeat(horizon.tables.sizes[t.VARIABLE_COUNT])
+            return parts[: horizon.qp.owned] * (t.SLACK + 1) + horizon.qp.role
+
+        return _counterparts(keys(self), keys(previous))
+
+    def _row_keys(self, previous: "Horizon") -> Index:
+        kind, _, index, _ = self.tables.rows
+        part = self._parts_in(previous)[self.layout.qp.row_block]
+        return ((part * t.ROW_KINDS + kind) << 32) + index
+
+    def _parts_in(self, other: "Horizon") -> Index:
+        return np.array([other.number.get(name, -1) for name in self.names], np.int64)
+
+    def _without_targets(self) -> StagedQP:
+        layout, kind = self.layout, self.tables.rows[0]
+        edits = Edits(layout.qp)
+        if self.has_point:
+            point, rows = layout.operating_point, np.isin(kind, _FROM_OPERATING_POINT).nonzero()[0]
+            edits.restore("centre", point[: layout.qp.owned])
+            edits.put("offset", rows, (layout.qp.G @ np.repeat(point, 2, axis=0))[rows])
+        if self.moves is not None:
+            reach, rows = np.zeros((1, self.steps)), np.flatnonzero(kind == t.BLOCKING)
+            reach[0, list(self.moves)] = np.inf
+            edits.put("lower", rows, -reach)
+            edits.put("upper", rows, reach)
+        if self.meters:
+            self.meters.load(edits, EMPTY)
+            self.meters.price(edits, EMPTY)
+        return edits.result()
+
+    def _references(self, edits: Edits, targets: Targets) -> None:
+        for reference, variables in ((targets.x_ref, self.states), (targets.u_ref, self.inputs)):
+            if reference is not None:
+                edits.put("centre", variables, self._fitted(reference))
+        if targets.x_ref is not None or targets.u_ref is not None:
+            rows, G = self._tracking_rows
+            if G is not None:
+                edits.put("offset", rows, G @ edits.writable("centre"))
+        if targets.y_ref is not None:
+            change = self.signals["y"].operating_point[:, None] - self._fitted(targets.y_ref)
+            edits.add("offset", np.s_[:], self._feeds[t.Y_REF] @ change)
+        if targets.bias is not None:
+            edits.add("offset", np.s_[:], self._feeds[t.Y_BIAS] @ -self._fitted(targets.bias))
+        if targets.load is not None:
+            edits.add("offset", self.dynamics_rows, self._fitted(targets.load))
+
+    def _disturbances(self, edits: Edits, d: Array | None, columns: int) -> None:
+        change = np.zeros((self._feeds[t.D].shape[1], columns))
+        if d is not None:
+            change[: len(d)] = self.signals["d"].operating_point[:, None] - self._fitted(d)
+        self.disturbance_halo.share(change)
+        edits.add("offset", np.s_[:], self._feeds[t.D] @ change)
+
+    def _fitted(self, values: Array) -> Array:
+        return values if values.shape[1] in (1, self.steps) else held(values, self.steps)
 
     @cached_property
-    def _input_limits(self) -> tuple[Array, Array, Array, Array]:
-        rows = np.flatnonzero(self.tables.rows[0] == t.RATE_LIMIT)
-        limits = np.repeat([[-np.inf], [np.inf]], len(self.inputs), axis=1)
-        before = self.tables.sizes[t.U].cumsum() - self.tables.sizes[t.U]
-        limits[:, before[self.qp.row_block[rows]] + self.tables.rows[2, rows]] = self.tables.limits[
-            :2, rows
-        ]
-        return limits[0], limits[1], self.qp.lb[self.inputs, 0], self.qp.ub[self.inputs, 0]
+    def _scheduler(self) -> Scheduler:
+        return Scheduler(self.layout, self.scheduled)
 
-    def locate(self, variable: int) -> tuple[str, int, int]:
-        """A variable's part, its signal, and its index within that signal."""
-        firsts = self._starts[: t.SLACK + 1].T.ravel()
-        place = int(np.searchsorted(firsts, variable, side="right")) - 1
-        return self.names[place // 3], place % 3, int(variable - firsts[place])
-
-    def _halos(self, link: Link) -> tuple[Halo, Halo]:
-        if link.size == 1 and not self.net._neighbors:
-            return Halo(link), Halo(link)
-        net, sizes, starts = self.net, self.tables.sizes, self._starts
-        borders = Borders.discover(link, net._subsystems, list(net._neighbors))
-        crossing = [k for k, p in net._joint.items() if (p.x | p.u).keys() & net._neighbors.keys()]
-        owners(link, crossing)  # a cost that two ranks describe would count twice
-
-        def entries(name: str, first: int, last: int) -> Index:
-            part = self.number[name]
-            return np.arange(starts[first, part], starts[last, part] + sizes[last, part])
-
-        def shapes(names: list[str]) -> Index:
-            return sizes[np.ix_([t.X, t.U, t.D], [self.number[n] for n in names])].T
-
-        told = link.swap({rank: shapes(names).ravel() for rank, names in borders.exports.items()})
-        with link.together():
-            for rank, names in borders.imports.items():
-                for name, real, said in zip(
-                    names, told[rank].reshape(-1, 3), shapes(names), strict=True
-                ):
-                    if (real[:2] != said[:2]).any() or said[2] not in (0, real[2]):
-                        raise ValueError(
-                            f"neighbour {name!r} has (n_x, n_u, n_d) = {tuple(real.tolist())} on "
-                            f"rank {rank}, but add_neighbor said {tuple(said.tolist())}"
-                        )
-        wanted = [name for name, neighbor in net._neighbors.items() if neighbor.n_d]
-        loads = Borders.discover(link, net._subsystems, wanted)
-        return (
-            borders.halo(lambda name: entries(name, t.U, t.X)),
-            loads.halo(lambda name: entries(name, t.D, t.D)),
-        )
-
-    def _staged(self, numbering: Numbering) -> StagedQP:
-        tables, owned = self.tables, len(numbering.role)
-        if self.net._neighbors:
-            owned = self._starts[t.U, -len(self.net._neighbors)]
-        weight, last_weight, price, lb, ub = tables.variables[:, :owned, None]
-        lower, upper, compliance = tables.limits[..., None]
-        return StagedQP(
-            steps=self.steps,
-            weight=weight,
-            last_weight=last_weight[:, 0],
-            centre=np.zeros((owned, 1)),
-            offset=np.zeros_like(lower),
-            price=price,
-            lb=lb,
-            ub=ub,
-            role=numbering.role[:owned],
-            variable_block=self._blocks(numbering.variable_part),
-            row_start=numbering.row_start,
-            column=numbering.column,
-            value=numbering.value[:, None],
-            lower=lower,
-            upper=upper,
-            compliance=compliance,
-            window=tables.rows[1],
-            row_block=numbering.row_part,
-            structural=(tables.rows[0] == t.DYNAMICS) | (compliance[:, 0] > 0),
-            halo=self._halo,
-            names=self.names[: len(self.net)],
-        )
-
-    def _blocks(self, variable_part: Index) -> Index:
-        """Each variable's block. A constraint's slacks join its earliest member."""
-        net, blocks = self.net, len(self.net)
-        if len(self.names) == blocks:
-            return variable_part
-        block, own = np.arange(len(self.names)), len(net) + len(net._joint)
-        for part in np.flatnonzero(self.tables.sizes[t.SLACK, len(net) : own]) + len(net):
-            joint = net._joint[self.names[part]]
-            block[part] = min(self.number[name] for name in (*joint.x, *joint.u))
-            if block[part] >= len(net):  # all its members are on other ranks
-                block[part], blocks = blocks, blocks + 1
-        block[own:] += blocks - own
-        return block[variable_part]
+    @cached_property
+    def _rate_limits(self) -> tuple[Index | slice, Index]:
+        """The inputs that have rate limits, and their rows."""
+        rows = self.layout.rows_of(t.RATE_LIMIT, "u")
+        limited = np.s_[:] if (rows >= 0).all() else np.flatnonzero(rows >= 0)
+        return limited, rows[limited]
 
     @cached_property
     def _feeds(self) -> dict[int, sparse.csr_array]:
@@ -191,7 +228,7 @@ class Horizon:
             chosen = np.flatnonzero(tables.entries[1] == fed)
             part, _, index = tables.entries[:, chosen]
             feeds[fed] = sparse.csr_array(
-                (tables.values[chosen], (row[chosen], self._starts[stack, part] + index)),
+                (tables.values[chosen], (row[chosen], self.starts[stack, part] + index)),
                 (len(self.qp.lower), tables.sizes[stack].sum()),
             )
         return feeds
@@ -199,21 +236,17 @@ class Horizon:
     @cached_property
     def _tracking_rows(self) -> tuple[Index, sparse.csr_array | None]:
         """The rows that are measured from the references, and their matrix."""
-        kind = self.tables.rows[0]
-        rows = np.flatnonzero((kind == t.WEIGHT) | (kind == t.TERMINAL))
-        return rows, self.qp.G[rows][:, ::2] if len(rows) else None
+        rows, qp = np.isin(self.tables.rows[0], _FROM_REFERENCES).nonzero()[0], self.layout.qp
+        return rows, qp.G[rows][:, : 2 * qp.owned : 2] if len(rows) else None
 
-    @cached_property
-    def _operating_point(self) -> tuple[Array, Array]:
-        """The variables at the operating point, and the rows' offsets there, as columns."""
-        point, offset = (
-            np.zeros((len(self.qp.variable_block), 1)),
-            np.zeros((len(self.qp.lower), 1)),
-        )
-        if self.has_point:
-            point[self.states, 0] = self.signals["x"].operating_point
-            point[self.inputs, 0] = self.signals["u"].operating_point
-            self._halo.share(point)
-            relative = np.isin(self.tables.rows[0], (t.DYNAMICS, t.OUTPUT_COST, t.OUTPUT_LIMIT))
-            offset[relative] = (self.qp.G @ np.repeat(point, 2, axis=0))[relative]
-        return point, offset
+
+def _counterparts(new: Index, old: Index) -> Index:
+    """Where each key of `new` stands in `old`, or −1. Equal keys are paired in their order."""
+    old_order, new_order = old.argsort(kind="stable"), new.argsort(kind="stable")
+    old, new = old[old_order], new[new_order]
+    repeat = np.arange(len(new)) - np.searchsorted(new, new)
+    place = np.searchsorted(old, new) + repeat
+    found = np.flatnonzero(place < np.searchsorted(old, new, side="right"))
+    origin = np.full(len(new), -1)
+    origin[new_order[found]] = old_order[place[found]]
+    return origin

@@ -1,25 +1,34 @@
 """The receding-horizon controller."""
 
+from __future__ import annotations
+
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from inspect import cleandoc
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from dmpc._types import Array
-from dmpc.comm.link import Link, Traffic, connect
-from dmpc.estimation.observer import Estimator, Observer
+from dmpc.comm.link import Traffic, connect
+from dmpc.estimation.observer import Observer
 from dmpc.horizon.targets import Targets
+from dmpc.model import keywords
 from dmpc.model.network import Network
+from dmpc.mpc.arguments import Arguments, check_network
+from dmpc.mpc.feedback import Feedback
+from dmpc.mpc.memory import Memory, Packing
 from dmpc.mpc.options import Options
 from dmpc.mpc.plan import Plan, SolveError, SolveWarning, explain
-from dmpc.mpc.planner import AT_REST, Planner
+from dmpc.mpc.planner import Planner
 from dmpc.problem.problem import Problem
 from dmpc.qp.status import Status
 from dmpc.solvers.settings import Settings, positive_number
 
-Values = ArrayLike | Mapping[str, ArrayLike]
+Values = ArrayLike | Mapping[str, Any]
 
 
 class MPC:
@@ -30,28 +39,38 @@ class MPC:
     net, horizon
         A discrete network, and the number of steps N to plan.
     method
-        "auto", "dg-fast", "newton", or the paper's "dg" and "dg-central".
+        "auto", "dual-cg" (also "dg-fast"), "interior-point" (also "newton"), or the paper's "dg"
+        and "dg-central".
     tol
-        The error allowed in the applied input, as a share of its range (of its largest planned
+        The error allowed in the applied input, as a fraction of its range (of its largest planned
         value, where it has no range).
     max_iter, time_limit
         Bounds on one solve: iterations of all methods together, and seconds.
     terminal
         "equality" puts x(N) on its reference.
+    moves
+        An integer m: inputs may change in the first m steps, and are then held. A list: the
+        lengths of the blocks over which they are constant, the last one held to N.
     on_failure
         What `step` does without a solved plan: "raise" a `SolveError`, or warn and "hold" to the
         last good plan until that runs out.
     warm_start
-        Start each solve from the previous multipliers, shifted by one step.
+        Start each solve from the previous one, shifted by a step.
     comm, local, timeout
         An mpi4py communicator to spread the work over. With `local`, `net` and all vectors are
         this rank's own. A rank that is silent for `timeout` seconds raises `CommunicationError`.
     observer, offset_free
         With `observer=True` or an `Observer`, `step` takes the measured output in place of the
         state. `offset_free` removes the steady error that a wrong model or a constant load leaves.
+    real_time
+        For a nonlinear network: linearise once a step, about the shifted last plan.
     threads
         The most threads that a solve may use. Only large networks use more than one.
+    verbose
+        Print each solve's size, selected iterations, any hand-over, and the outcome.
 
+    Examples
+    --------
     >>> net = Network(dt=1)
     >>> net.add("tank", A=1, B=1)
     >>> MPC(net, horizon=2).step(1.0).round(3)
@@ -59,11 +78,8 @@ class MPC:
     """
 
     _plan: Plan | None
-    _failed: bool  # whether the last step had no solved plan
-    _u_prev: Array | None
-    _d_prev: Array | None
-    _held: Array | None  # the inputs of the last good plan that are still to come
-    _estimate: Array | None  # the estimator's memory at the last step
+    _memory: Memory
+    _simulated = False  # see `_true_state`
 
     def __init__(
         self,
@@ -75,6 +91,7 @@ class MPC:
         max_iter: int | None = None,
         time_limit: float | None = None,
         terminal: str | None = None,
+        moves: int | Sequence[int] | None = None,
         on_failure: str = "raise",
         warm_start: bool = True,
         comm: Any = None,
@@ -82,29 +99,27 @@ class MPC:
         timeout: float = 60.0,
         observer: Observer | bool | None = None,
         offset_free: bool = False,
+        real_time: bool = False,
         threads: int | None = None,
+        verbose: bool = False,
     ) -> None:
         self._link = connect(comm, timeout)
         with self._link.together("MPC"):
             positive_number("timeout", timeout)
             tuning = Observer() if observer is True else None if observer is False else observer
+            settings = Settings(method, tol, max_iter, time_limit, verbose)
             self._options = Options(
-                horizon,
-                Settings(method, tol, max_iter, time_limit),
-                terminal,
-                on_failure,
-                warm_start,
-                local,
-                tuning,
-                offset_free,
-                threads,
+                *(horizon, settings, terminal, on_failure, warm_start, local),
+                *(tuning, offset_free, threads, moves, real_time),
             )
             if local and comm is None:
                 raise ValueError("local=True needs comm, the communicator of the ranks")
-        self._planner, self._estimator = self._build(net, None)
-        if self._estimator is not None:
-            with self._link.together():
+        self._install(*self._build(net, None))
+        with self._link.together():
+            if self._estimator is not None:
                 self._estimator.start()  # a wrong first estimate fails now, not at the first step
+            for text in self._options.unused(local or net._nonlinear):
+                warnings.warn(text, stacklevel=2)
         self.reset()
 
     @property
@@ -127,104 +142,92 @@ class MPC:
         """The latest plan, solved or not."""
         return self._plan
 
-    def step(
-        self,
-        x: Values,
-        *,
-        x_ref: Values | None = None,
-        u_ref: Values | None = None,
-        y_ref: Values | None = None,
-        d: Values | None = None,
-        u_prev: Values | None = None,
-    ) -> Array:
-        """The input to apply now, given the state (with an observer, the measured output).
+    def step(self, x: Values, *, u_prev: Values | None = None, **schedules: Any) -> Array:
+        """The input to apply now.
 
-        Vectors are stacked in the order of `Network.add`, or given as a dict by name. A reference
-        or disturbance is one vector, or a column a step with the last one held: column 0 of
-        `x_ref` and `y_ref` belongs to t = 1, and of `u_ref` and `d` to t = 0. Left out, they are
-        zero, or the operating point. `u_prev` is the input really applied last, if it was not
-        the one returned.
+        Parameters
+        ----------
+        x
+            The state, or with an observer the measured output: stacked in the order of
+            `Network.add`, a dict by name, or a pandas Series.
+        u_prev
+            The input really applied last, if it was not the one returned.
+        {schedules}
 
-        Raises `SolveError` if there is no solved plan to follow.
+        Raises
+        ------
+        SolveError
+            If there is no solved plan to follow.
         """
-        started, planner = perf_counter(), self._usable()
-        state, previous, targets, estimate = self._read("step", x, x_ref, u_ref, y_ref, d, u_prev)
-        self._plan = plan = planner.plan(state, previous, targets, started)
+        started, planner, before = perf_counter(), self._usable(), self._memory
+        state, u_prev, paid, targets, given, estimate = self._read("step", x, u_prev, schedules)
+        self._plan = plan = planner.plan(state, u_prev, paid, targets, started)
+        plan._targets = given
         planner.solver.advance()
-        failed_before, self._failed = self._failed, plan.status is not Status.SOLVED
-        if failed_before:  # one failure may be an outlier's; two may be the estimate's own
-            self._estimate, self._d_prev, self._u_prev = estimate, targets.d, previous
-        if not self._failed:
-            u = planner.first_input(plan)
+        failed, held = plan.status is not Status.SOLVED, None
+        if not failed:
+            u = plan._signals[:, 1][plan._rows[0]]
+            flows = None if plan._flows is None else plan._flows[:, 0]
             if self._options.on_failure == "hold":
-                self._held = plan.inputs[:, 1:].copy()
+                held = plan.inputs[:, 1:].copy()
         else:
-            if not failed_before and self._estimator and self._estimate is not None:
-                estimate = self._estimator.predict(self._estimate, previous, self._d_prev)
-            u = self._hold(plan, previous)
-        self._estimate, self._d_prev, self._u_prev = estimate, targets.d, u.copy()
+            self._memory = before._replace(failed=True)
+            # One failure may be an outlier's, and two may be the estimate's own.
+            if not before.failed and before.estimate is not None:
+                estimate = self._feedback.coast(before, u_prev)
+            elif before.failed and self._estimator:
+                self._memory = before._replace(estimate=estimate, d_prev=given.d, u_prev=u_prev)
+            u, held = self._hold(plan, u_prev)
+            flows = planner.flows(state, u)
+        if flows is not None:
+            paid = np.maximum(flows, 0.0 if paid is None else paid)
+        kept = None if self._feedback.direct or estimate is not None else state
+        self._memory = Memory(u.copy(), given.d, estimate, kept, paid, held, failed)
+        if held is not None and failed:  # last, because a filter may turn it into an error
+            warnings.warn(
+                f"{explain(plan)}\nHolding to the last good plan, which has {held.shape[1]} more "
+                "inputs after this one; when it runs out, step raises SolveError.",
+                SolveWarning,
+                stacklevel=2,
+            )
         return u
 
-    def solve(
-        self,
-        x: Values,
-        *,
-        x_ref: Values | None = None,
-        u_ref: Values | None = None,
-        y_ref: Values | None = None,
-        d: Values | None = None,
-        u_prev: Values | None = None,
-    ) -> Plan:
-        """The plan that `step` would follow, without applying it. Failure is a status here."""
-        started = perf_counter()
-        state, previous, targets, _ = self._read("solve", x, x_ref, u_ref, y_ref, d, u_prev)
-        self._plan = self._usable().plan(state, previous, targets, started)
-        return self._plan
+    def solve(self, x: Values, *, u_prev: Values | None = None, **schedules: Any) -> Plan:
+        """The plan that `step` would follow, without applying it. Failure is a status here.
 
-    def problem(
-        self,
-        x: Values,
-        *,
-        x_ref: Values | None = None,
-        u_ref: Values | None = None,
-        y_ref: Values | None = None,
-        d: Values | None = None,
-        u_prev: Values | None = None,
-    ) -> Problem:
+        The arguments are those of `step`.
+        """
+        started, planner = perf_counter(), self._usable()
+        state, u_prev, paid, targets, given, _ = self._read("solve", x, u_prev, schedules)
+        self._plan = plan = planner.plan(state, u_prev, paid, targets, started)
+        plan._targets = given
+        return plan
+
+    def problem(self, x: Values, *, u_prev: Values | None = None, **schedules: Any) -> Problem:
         """The problem that `solve` solves, stacked as Az = b, Cz ≤ c with a cost a subsystem.
 
-        z holds for each subsystem [u(0), x(1), …, u(N−1), x(N)]. Soft limits and coupled costs
-        add slack variables.
+        The arguments are those of `step`. z holds for each subsystem [u(0), x(1), …, u(N−1), x(N)].
+        Soft limits, coupled costs and meters add variables, and dead time adds states.
         """
-        return self._planner.problem(*self._read("problem", x, x_ref, u_ref, y_ref, d, u_prev)[:3])
+        return self._planner.problem(*self._read("problem", x, u_prev, schedules)[:4])
 
     def reset(self) -> None:
-        """Forget the warm start, the previous input, the last plan and the observer's estimate."""
+        """Forget the warm start, the last plan, and all that earlier steps have left.
+
+        That is the previous input, the signals under way, the peaks paid, and the estimate.
+        """
         self._planner.solver.forget()
-        self._plan = self._u_prev = self._d_prev = self._held = self._estimate = None
-        self._failed = False
+        self._plan, self._memory = None, Memory()
 
     def update(self, net: Network) -> None:
         """Take over a changed network, keeping the factors and multipliers of what is unchanged.
 
         Subsystems may join and leave; vectors follow the new network's order from now on.
         """
-        before, u_prev, held, d_prev = self._usable(), self._u_prev, self._held, self._d_prev
-        planner, estimator = self._build(net, before)
-        estimate = None
-        if self._estimator and self._estimate is not None:  # the old network took the last step
-            estimate = self._estimator.predict(self._estimate, u_prev, d_prev)
-        old, new, resting = before.signals, planner.signals, planner.resting_input()
-        if u_prev is not None:
-            u_prev = new["u"].carry(old["u"], u_prev, resting)
-        if held is not None:
-            held = new["u"].carry(old["u"], held, resting)
-        if d_prev is not None:
-            d_prev = new["d"].carry(old["d"], d_prev, new["d"].operating_point)
-        if estimator and self._estimator:
-            estimate = estimator.adopt(self._estimator, estimate, u_prev, d_prev)
-        self._planner, self._estimator, self._estimate = planner, estimator, estimate
-        self._u_prev, self._held, self._d_prev = u_prev, held, d_prev
+        before, old = self._usable(), self._memory
+        planner, feedback = self._build(net, before)
+        self._memory = feedback.adopt(self._feedback, old, old.remapped(before, planner))
+        self._install(planner, feedback)
 
     def to_iosystem(
         self, *, name: str | None = None, references: Sequence[str] = (), deviations: bool = False
@@ -246,114 +249,115 @@ class MPC:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        memory = self._usable().solver.memory()
-        return self.__dict__ | {"_planner": (self._net, memory)}
+        return self.__dict__ | {"_planner": self._usable().snapshot(), "_arguments": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        net, memory = state["_planner"]
-        self._planner = Planner(net, self._options, self._link)
-        self._planner.solver.restore(memory)
+        planner = Planner.restored(state["_planner"], self._options, self._link)
+        self._install(planner, self._feedback)
+
+    # What `simulate` and the python-control block read, beside `_memory`.
 
     @property
     def _net(self) -> Network:
         return self._planner.net
 
-    def _build(self, net: Network, previous: Planner | None) -> tuple[Planner, Estimator | None]:
+    @property
+    def _signals(self) -> Mapping[str, Any]:
+        return self._planner.signals
+
+    @property
+    def _estimator(self) -> Any:
+        return self._feedback.estimator
+
+    def _previous_input(self) -> Array:
+        """The input that the next step takes as u(−1)."""
+        u_prev = self._memory.u_prev
+        return self._planner.resting_input() if u_prev is None else u_prev
+
+    @property
+    def _paid(self) -> dict[str, float]:
+        """The peaks that the next step takes as paid."""
+        meters, paid = self._net._meters, self._memory.paid
+        return dict(
+            zip(meters, [0.0] * len(meters) if paid is None else paid.tolist(), strict=True)
+        )
+
+    def _in_transit(self) -> tuple[Any, Array] | None:
+        """The expansion, and what the next step takes to be under way."""
+        in_transit = self._feedback.in_transit(self._memory, self._memory.u_prev)
+        return None if in_transit is None else (self._planner.expansion, in_transit)
+
+    def _packing(self, rates: bool = False) -> Packing:
+        """`rates` says that rate limits will be scheduled."""
+        return Packing.of(self._planner, self._estimator, self._options, rates)
+
+    @contextmanager
+    def _true_state(self) -> Iterator[None]:
+        """Within it, `x` comes from a simulation, which knows a transfer function's state too."""
+        self._simulated = True
+        try:
+            yield
+        finally:
+            self._simulated = False
+
+    def _build(self, net: Network, previous: Planner | None) -> tuple[Planner, Feedback]:
         options, link = self._options, self._link
         with link.together("update" if previous else "MPC"):
-            _check_network(net, options.local)
+            check_network(net, options.local)
         options.check_agreement(net, link)
         net = net.copy()
-        if link.size > 1:  # the planner checks the borders that an estimator relies on
-            return Planner(net, options, link, previous), self._estimator_for(net)
-        estimator = self._estimator_for(net)  # it may refuse, and the planner may spend `previous`
-        return Planner(net, options, link, previous), estimator
+        # In this order, since the feedback may refuse and the planner may spend `previous`.
+        feedback = Feedback(net, options, link, self._feedback if previous else None)
+        return Planner(net, feedback.expansion, options, link, previous), feedback
 
-    def _estimator_for(self, net: Network) -> Estimator | None:
-        options, link = self._options, self._link
-        if options.observer is None and not options.offset_free:
-            return None
-        if options.local:
-            return Estimator(net, options.observer, options.offset_free, link)
-        with link.together():
-            return Estimator(net, options.observer, options.offset_free, Link())
+    def _install(self, planner: Planner, feedback: Feedback) -> None:
+        arguments = Arguments(planner.net, planner.reader, self._options)
+        self._planner, self._feedback, self._arguments = planner, feedback, arguments
 
     def _usable(self) -> Planner:
         """The planner, built again if an interrupted update has taken its memory."""
-        if self._planner.solver.spent:
-            self._planner = Planner(self._net, self._options, self._link)
+        old = self._planner
+        if old.solver.spent:
+            self._planner = Planner(old.net, old.expansion, self._options, self._link)
         return self._planner
 
-    def _read(self, call: str, *given: Any) -> tuple[Array, Array | None, Targets, Array | None]:
-        """The state, the previous input, the targets and the estimator's memory for a solve."""
-        if self._link.size == 1:
-            measured, u_prev, targets = self._check(*given)
+    def _read(
+        self, call: str, x: Any, u_prev: Any, schedules: dict[str, Any]
+    ) -> tuple[Array, Any, Array | None, Targets, Targets, Array | None]:
+        """The planner's four arguments, the targets as given, and the estimator's memory."""
+        link, memory, read = self._link, self._memory, self._arguments.read
+        if link.size == 1:
+            x, u_prev, paid, given = read(memory, x, u_prev, schedules, self._simulated)
         else:
-            self._link.traffic = Traffic()
-            with self._link.together(call + self._planner.solver.progress):
-                measured, u_prev, targets = self._check(*given)
-        estimator = self._estimator
-        if estimator is None:
-            return measured, u_prev, targets, None
-        if self._estimate is None or self._link.total(u_prev is None) or u_prev is None:
-            memory = estimator.start()
-        else:
-            memory = estimator.predict(self._estimate, u_prev, self._d_prev)
-        memory = estimator.correct(memory, measured)
-        state, targets = estimator.aim(memory, targets)
-        return state, u_prev, targets, memory
+            link.traffic = Traffic()
+            with link.together(call + self._planner.solver.progress):
+                x, u_prev, paid, given = read(memory, x, u_prev, schedules, self._simulated)
+        if self._feedback.direct:
+            return x, u_prev, paid, given, given, None
+        state, targets, estimate = self._feedback.state(memory, x, u_prev, given)
+        return state, u_prev, paid, targets, given, estimate
 
-    def _check(
-        self, x: Any, x_ref: Any, u_ref: Any, y_ref: Any, d: Any, u_prev: Any
-    ) -> tuple[Array, Array | None, Targets]:
-        signals = self._planner.signals
-        kind = "x" if self._options.observer is None else "y"
-        measured = signals[kind].vector(kind, x)
-        u_prev = self._u_prev if u_prev is None else signals["u"].vector("u_prev", u_prev)
-        if x_ref is None and u_ref is None and y_ref is None and d is None:
-            return measured, u_prev, AT_REST
-        if y_ref is not None and not (self._planner.weighs_outputs or self._options.offset_free):
-            raise ValueError(
-                "y_ref would have no effect, because no subsystem has an output weight: give Qy, "
-                "or pass the x_ref and u_ref that dmpc.steady_state finds"
-            )
-        given = (("x", "x_ref", x_ref), ("u", "u_ref", u_ref), ("y", "y_ref", y_ref), ("d", "d", d))
-        series = (None if v is None else signals[k].series(name, v) for k, name, v in given)
-        return measured, u_prev, Targets(*series)
-
-    def _hold(self, plan: Plan, u_prev: Array | None) -> Array:
-        """The next input of the last good plan, if the user asked for that and there is one."""
-        reason = explain(plan)
+    def _hold(self, plan: Plan, u_prev: Any) -> tuple[Array, Array]:
+        """The next input of the last good plan and those after it, if the user asked for that."""
+        held = self._memory.held
         if self._options.on_failure == "raise":
-            raise SolveError(reason, plan)
-        if self._held is None:
-            raise SolveError(f"{reason}\nThere is no earlier good plan to hold to.", plan)
-        left = self._held.shape[1]
-        if left == 0:
-            raise SolveError(f"{reason}\nThe last good plan has run out.", plan)
-        u, self._held = self._planner.admissible(self._held[:, 0], u_prev), self._held[:, 1:]
-        warnings.warn(  # last, because a filter on one rank may turn it into an error
-            f"{reason}\nHolding to the last good plan, which has {left - 1} more inputs after "
-            "this one; when it runs out, step raises SolveError.",
-            SolveWarning,
-            stacklevel=3,
-        )
-        return u
+            raise SolveError(explain(plan), plan)
+        if held is None:
+            raise SolveError(f"{explain(plan)}\nThere is no earlier good plan to hold to.", plan)
+        if held.shape[1] == 0:
+            raise SolveError(f"{explain(plan)}\nThe last good plan has run out.", plan)
+        return self._planner.admissible(held[:, 0], u_prev), held[:, 1:]
 
 
-def _check_network(net: Network, local: bool) -> None:
-    if not isinstance(net, Network):
-        raise TypeError(
-            f"net must be a dmpc.Network, got {type(net).__name__}; "
-            "Network.from_statespace splits a python-control system"
-        )
-    if not net.dt:
-        raise ValueError("the network is continuous (dt=0); pass net.sample(dt) to the controller")
-    if not local and not len(net):
-        raise ValueError("the network has no subsystem; add one with net.add")
-    if not local and net._neighbors:
-        raise ValueError(
-            f"the network only names its neighbour {next(iter(net._neighbors))!r}; "
-            "that needs comm and local=True"
-        )
+def _field(name: str) -> property:
+    def write(mpc: MPC, value: Any) -> None:
+        mpc._memory = mpc._memory._replace(**{name: value})
+
+    return property(lambda mpc: getattr(mpc._memory, name), write)
+
+
+for _name in ("u_prev", "d_prev", "estimate", "held", "failed"):
+    setattr(MPC, f"_{_name}", _field(_name))
+
+MPC.step.__doc__ = cleandoc(MPC.step.__doc__ or "").replace("{schedules}\n", keywords.DOC)

@@ -1,7 +1,11 @@
 """A controller's arguments, checked."""
 
 import zlib
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import Any
 
 import numba
 import numpy as np
@@ -25,11 +29,14 @@ class Options:
     observer: Observer | None
     offset_free: bool
     threads: int | None
+    moves: Any = None  # kept as an int or a tuple of ints
+    real_time: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "horizon", positive_integer("horizon", self.horizon))
         if self.threads is not None:
             positive_integer("threads", self.threads)
+        object.__setattr__(self, "moves", _moves(self.moves))
         if not isinstance(self.terminal, str | None) or self.terminal not in (None, "equality"):
             raise ValueError(
                 f"terminal must be None or 'equality', got {self.terminal!r:.80}; terminal costs "
@@ -37,7 +44,7 @@ class Options:
             )
         if self.on_failure not in ("raise", "hold"):
             raise ValueError(f"on_failure must be 'raise' or 'hold', got {self.on_failure!r}")
-        for name in ("warm_start", "local", "offset_free"):
+        for name in ("warm_start", "local", "offset_free", "real_time"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}")
         if not isinstance(self.observer, Observer | None):
@@ -59,6 +66,8 @@ class Options:
             "local": bool(self.local),
             "observer": self.observer is not None,
             "offset_free": bool(self.offset_free),
+            "moves": self.moves,
+            "real_time": bool(self.real_time),
             "dt": net.dt,
             "the network (checksum)": None if self.local else _checksum(net),
         }
@@ -71,11 +80,47 @@ class Options:
                         f"{value} on rank {rank}"
                     )
 
+    @cached_property
+    def move_steps(self) -> tuple[int, ...] | None:
+        """The steps at which inputs may change, or `None` if that is all of them."""
+        if self.moves is None:
+            return None
+        lengths = (
+            self.moves if isinstance(self.moves, tuple) else [1] * min(self.moves, self.horizon)
+        )
+        steps = tuple(k for k in accumulate(lengths[:-1], initial=0) if k < self.horizon)
+        return None if len(steps) == self.horizon else steps
+
+    def unused(self, nonlinear: bool) -> list[str]:
+        """A warning for each argument that has no effect."""
+        texts, blocks = [], isinstance(self.moves, tuple)
+        if self.moves and (sum(self.moves[:-1]) + 1 if blocks else self.moves) > self.horizon:
+            texts.append(
+                f"moves={list(self.moves) if blocks else self.moves!r:.80} has moves beyond the "
+                f"horizon of {self.horizon} steps; those have no effect"
+            )
+        if self.real_time and not nonlinear:
+            texts.append("real_time=True has no effect, because the network is linear")
+        return texts
+
     @property
     def thread_count(self) -> int:
         """The most threads to use. Numba's setting follows the cores that the process may use."""
         available = numba.config.NUMBA_NUM_THREADS
         return min(self.threads or _MOST_THREADS, available)
+
+
+def _moves(moves: Any) -> int | tuple[int, ...] | None:
+    if moves is None:
+        return None
+    if isinstance(moves, str | Mapping | set) or not isinstance(moves, Iterable):
+        return positive_integer("moves", moves)
+    if getattr(moves, "ndim", 1) == 0:
+        return positive_integer("moves", moves.item())  # type: ignore[attr-defined]
+    lengths = tuple(positive_integer(f"moves[{k}]", length) for k, length in enumerate(moves))
+    if not lengths:
+        raise ValueError("moves must hold the length of at least one block; None frees all moves")
+    return lengths
 
 
 def _checksum(net: Network) -> int:

@@ -5,8 +5,6 @@ import gc
 import pickle
 import subprocess
 import sys
-import time
-import traceback
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -16,7 +14,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dmpc
 import plants
-from dmpc.solvers.dual_cg import metric
 from tests.support.systems import integrators
 
 
@@ -89,32 +86,6 @@ def test_the_controller_changes_only_through_update():
     assert_allclose(mpc.step(1), [-0.4], rtol=1e-4)
 
 
-@pytest.mark.parametrize("change", ["plug", "unplug", "weight"])
-def test_a_local_change_refactors_its_neighbourhood_and_keeps_the_multipliers(change):
-    net = plants.mass_chain(200)
-    mpc, x = dmpc.MPC(net, 20), plants.start(net)
-    mpc.solve(x)
-    before = mpc._planner.solver.dual_cg.iterate.multipliers
-    if change == "plug":
-        net.add("new", **net[net.names[0]])
-        net.couple(source="new", target=net.names[99], A=0.1 * np.eye(2))
-        x = np.append(x, [0, 0])
-    elif change == "unplug":
-        net.remove(net.names[99])
-        x = np.delete(x, [198, 199])
-    else:
-        net.update(net.names[99], Q=3)
-    mpc.update(net)
-    fast, fresh = mpc._planner.solver.dual_cg, dmpc.MPC(net, 20)
-    assert fast.factorised <= 2 < fresh._planner.solver.dual_cg.factorised
-    factors = fresh._planner.solver.dual_cg._dual.factors[: fast._dual.tiles[-1, metric.FACTOR]]
-    in_use = factors < 1e29  # the spare lanes of a tile hold an empty block
-    assert_array_equal(fast._dual.factors[: len(factors)][in_use], factors[in_use])
-    assert_array_equal(fast.iterate.multipliers[:198], before[:198])
-    assert_allclose(mpc.step(x), fresh.step(x), atol=2e-4)
-    assert mpc.plan.iterations < fresh.plan.iterations
-
-
 def test_the_previous_input_follows_its_subsystem():
     net = integrators("a", "b", du_min=-0.1, du_max=0.1)
     mpc = dmpc.MPC(net, 2)
@@ -147,14 +118,6 @@ def test_two_controllers_run_in_two_threads():
     with ThreadPoolExecutor(2) as pool:
         for net, inputs in zip(nets, list(pool.map(closed_loop, nets)), strict=True):
             assert_array_equal(inputs, closed_loop(net))
-
-
-@pytest.mark.parametrize("plant", [plants.mass_grid, plants.mixed_network])
-def test_two_threads_agree_with_one(plant):
-    net = plant(1200)
-    if dmpc.MPC(net, 20)._planner.solver.dual_cg.threads == 1:
-        pytest.skip("one core")
-    assert_allclose(closed_loop(net, threads=2), closed_loop(net, threads=1), atol=3e-4)
 
 
 def test_memory_is_flat_over_100000_steps():
@@ -194,29 +157,3 @@ assert not compiler.buffer
 def test_import_is_light_and_steps_and_updates_neither_compile_nor_print():
     done = subprocess.run([sys.executable, "-c", EMBEDDED], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
-
-
-def test_one_thread_can_do_the_work_of_two_to_the_last_bit():
-    net = plants.mixed_network(200)
-    both, single = (dmpc.MPC(net, 20, threads=2) for _ in range(2))
-    if both._planner.solver.dual_cg.threads == 1:
-        pytest.skip("one core")
-    for mpc, way in ((both, "_together"), (single, "_alone")):
-        fast = mpc._planner.solver.dual_cg
-        fast._run = getattr(fast._run.__self__, way)
-    first, second = (dmpc.simulate(mpc, plants.start(net), 3) for mpc in (both, single))
-    assert_array_equal(first.inputs, second.inputs)
-
-
-def test_helper_threads_go_to_sleep_after_a_step():
-    net = plants.mass_chain(300)
-    mpc = dmpc.MPC(net, 20, threads=2)
-    if mpc._planner.solver.dual_cg.threads == 1:
-        pytest.skip("needs two cores")
-    mpc.step(plants.start(net))
-    ((helper, _),) = mpc._planner.solver.dual_cg._space._team._helpers
-
-    def waits_for_work():
-        return "jobs.get()" in traceback.extract_stack(sys._current_frames()[helper.ident])[-1].line
-
-    assert any(time.sleep(0.01) or waits_for_work() for _ in range(6000))

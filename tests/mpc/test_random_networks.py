@@ -11,6 +11,7 @@ import dmpc
 from tests.support.oracle import judge
 from tests.support.random_cases import in_other_units, random_case
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*no effect")
 seeds = st.integers(0, 10**6)
 
 

@@ -1,0 +1,56 @@
+"""Which of a horizon's variables and disturbances are mirrored between ranks."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dmpc._types import Index
+from dmpc.comm.borders import Borders, owners
+from dmpc.comm.halo import Halo
+from dmpc.comm.link import Link
+from dmpc.horizon import tables as t
+from dmpc.model.network import Network
+
+
+def halos(
+    net: Network, number: Mapping[str, int], sizes: Index, starts: Index, link: Link
+) -> tuple[Halo, Halo]:
+    """The halos of the variables and of the disturbances."""
+    if link.size == 1 and not net._neighbors:
+        return Halo(link), Halo(link)
+    borders = checked_borders(net, link)
+    crossing = [k for k, p in net._joint.items() if (p.x | p.u).keys() & net._neighbors.keys()]
+    owners(link, crossing)  # a cost that two ranks describe would count twice
+
+    def entries(name: str, first: int, last: int) -> Index:
+        part = number[name]
+        return np.arange(starts[first, part], starts[last, part] + sizes[last, part])
+
+    wanted = [name for name, neighbor in net._neighbors.items() if neighbor.n_d]
+    loads = Borders.discover(link, net._subsystems, wanted)
+    return (
+        borders.halo(lambda name: entries(name, t.U, t.X)),
+        loads.halo(lambda name: entries(name, t.D, t.D)),
+    )
+
+
+def checked_borders(net: Network, link: Link) -> Borders:
+    """The borders between the ranks. All raise if one has a wrong size for a neighbour."""
+    borders, members = Borders.discover(link, net._subsystems, list(net._neighbors)), net._members
+
+    def shapes(names: list[str]) -> Index:
+        parts = map(members.__getitem__, names)
+        return np.array([(p.n_x, p.n_u, p.n_d) for p in parts], np.int64).reshape(-1, 3)
+
+    told = link.swap({rank: shapes(names).ravel() for rank, names in borders.exports.items()})
+    with link.together():
+        for rank, names in borders.imports.items():
+            for name, real, said in zip(
+                names, told[rank].reshape(-1, 3), shapes(names), strict=True
+            ):
+                if (real[:2] != said[:2]).any() or said[2] not in (0, real[2]):
+                    raise ValueError(
+                        f"neighbour {name!r} has (n_x, n_u, n_d) = {tuple(real.tolist())} on "
+                        f"rank {rank}, but add_neighbor said {tuple(said.tolist())}"
+                    )
+    return borders

@@ -1,0 +1,106 @@
+"""From a measurement and a controller's memory to the state that a plan starts from."""
+
+from dmpc._types import Array
+from dmpc.comm.link import Link
+from dmpc.design.mirror import Mirror
+from dmpc.estimation.observer import Estimator
+from dmpc.horizon.halos import checked_borders
+from dmpc.horizon.targets import Targets
+from dmpc.model.delays import Expansion, expand
+from dmpc.model.layout import Layout
+from dmpc.model.network import Network
+from dmpc.mpc.memory import Memory
+from dmpc.mpc.options import Options
+
+
+class Feedback:
+    """Adds to a measurement what is not measured: an estimate, or the signals under way.
+
+    `expansion` has those signals as hidden states. An estimator keeps them with its estimate.
+    """
+
+    def __init__(
+        self, net: Network, options: Options, link: Link, previous: "Feedback | None" = None
+    ) -> None:
+        estimates = options.observer is not None or options.offset_free
+        delayed = options.local and link.total(net._delayed) > 0
+        if options.local and (delayed or estimates):
+            checked_borders(net, link)
+        self._link, self._mirror, points = link, Mirror(net, link) if delayed else None, None
+        if delayed:
+            self._point = {kind: Layout(kind, net._subsystems).operating_point for kind in "xud"}
+            points = dict(zip("xud", self._extended(None, None, None), strict=True))
+        earlier = previous.expansion if previous else None
+        with link.together():
+            self.expansion: Expansion[Network] | None = expand(net, options.local, earlier, points)
+
+        self.estimator: Estimator | None = None
+        tuning = net, options.observer, options.offset_free
+        if estimates and options.local:
+            self.estimator = Estimator(*tuning, link)
+        elif estimates:
+            with link.together():
+                self.estimator = Estimator(*tuning, Link())
+        self.direct = not (estimates or delayed or self.expansion)  # x is all there is
+
+    def state(
+        self, memory: Memory, measured: Array, u_prev: Array | None, targets: Targets
+    ) -> tuple[Array, Targets, Array | None]:
+        """The state of the network without dead time, its targets, and the estimator's memory."""
+        expansion, estimator = self.expansion, self.estimator
+        if expansion and targets.schedules:
+            targets = Targets.of(expansion.schedules(targets.schedules))
+        if estimator is None:
+            if memory.state is None and self._link.total(u_prev is not None):  # the plant rests
+                in_transit = self._at_rest(measured, u_prev, targets.d)
+            else:
+                in_transit = self.in_transit(memory, u_prev)
+            if expansion and in_transit is not None:
+                measured = expansion.join(measured, in_transit)
+            return measured, targets, None
+        if memory.estimate is None or self._link.total(u_prev is None) or u_prev is None:
+            estimate = estimator.start()
+        else:
+            estimate = estimator.predict(memory.estimate, u_prev, memory.d_prev)
+        estimate = estimator.correct(estimate, measured)
+        return *estimator.aim(estimate, targets), estimate
+
+    def in_transit(self, memory: Memory, u_prev: Array | None) -> Array | None:
+        """What is under way at the next step, if `u_prev` was applied at the last."""
+        expansion, state = self.expansion, memory.state
+        if state is None:
+            return expansion.start() if expansion else None
+        signals = self._extended(
+            state[expansion.states] if expansion else state, u_prev, memory.d_prev
+        )
+        return expansion.advance(state[expansion.hidden], *signals) if expansion else None
+
+    def coast(self, memory: Memory, u_prev: Array | None) -> Array | None:
+        """The estimator's memory one step on, without a measurement."""
+        if self.estimator is None or memory.estimate is None:
+            return None
+        return self.estimator.predict(memory.estimate, u_prev, memory.d_prev)
+
+    def adopt(self, previous: "Feedback", old: Memory, new: Memory) -> Memory:
+        """`new`, with the estimate or the signals under way that `previous` kept in `old`."""
+        if self.estimator and previous.estimator:
+            ahead = previous.coast(old, old.u_prev)  # the old network took the last step
+            estimate = self.estimator.adopt(previous.estimator, ahead, new.u_prev, new.d_prev)
+            return new._replace(estimate=estimate)
+        if new.state is None or old.state is None or self.expansion is None:
+            return new._replace(state=None) if self.direct else new
+        before = previous.expansion
+        in_transit = self.expansion.adopt(before, old.state[before.hidden] if before else None)
+        return new._replace(state=self.expansion.join(new.state, in_transit))
+
+    def _at_rest(self, x: Array, u: Array | None, d: Array | None) -> Array | None:
+        signals = self._extended(x, u, d)
+        return self.expansion.start(*signals) if self.expansion else None
+
+    def _extended(self, x: Array | None, u: Array | None, d: Array | None) -> list[Array]:
+        """x, u and the first column of d, each followed by the neighbours' on other ranks."""
+        signals = [x, u, None if d is None else d[:, 0]]
+        if self._mirror is None:
+            return signals  # type: ignore[return-value]  # the expansion fills in a None
+        pairs = zip("xud", signals, strict=True)
+        return [self._mirror.extend(k, self._point[k] if v is None else v) for k, v in pairs]

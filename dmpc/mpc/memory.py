@@ -1,0 +1,96 @@
+"""What a controller remembers from one step to the next, beside the solver's warm start."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmpc._types import Array
+from dmpc.estimation.observer import Estimator
+from dmpc.mpc.options import Options
+from dmpc.mpc.planner import Planner
+
+
+class Memory(NamedTuple):
+    """`Memory()` is that of a new controller. Nobody writes into its arrays."""
+
+    u_prev: Array | None = None
+    d_prev: Array | None = None  # column 0 is the last step's disturbance
+    estimate: Array | None = None  # the estimator's memory at the last step
+    state: Array | None = None  # with dead time and no estimator: x and what was under way then
+    paid: Array | None = None  # the highest flow billed, by meter
+    held: Array | None = None  # the inputs of the last good plan that are still to come
+    failed: bool = False  # whether the last step had no solved plan
+
+    def remapped(self, old: Planner, new: Planner) -> "Memory":
+        """The memory in another network's layout, without the estimate and the hidden states."""
+
+        def moved(kind: str, values: Array | None, default: Any = None) -> Array | None:
+            if values is None:
+                return None
+            signal = new.signals[kind]
+            default = signal.operating_point if default is None else default
+            return signal.remap(old.signals[kind], values, default)
+
+        resting, x = new.resting_input(), self.state
+        return Memory(
+            u_prev=moved("u", self.u_prev, resting),
+            d_prev=moved("d", self.d_prev),
+            state=moved("x", x[old.expansion.states] if x is not None and old.expansion else x),
+            paid=moved("meter", self.paid, 0.0),
+            held=moved("u", self.held, resting),
+            failed=self.failed,
+        )
+
+
+class Packing:
+    """The memory after a step as a vector of fixed length, for the state of a simulator's block.
+
+    `sizes` has the length of each of the first five fields, or 0 where one does not matter.
+    `held` is the largest shape of that field, or `None` if the controller never holds.
+    """
+
+    def __init__(self, sizes: list[int], resting_d: Array, held: tuple[int, int] | None) -> None:
+        self._resting_d, self._held = resting_d[:, None], held
+        self._edges = np.cumsum([*sizes, 1 + held[0] * held[1] if held else 0])
+        self.size = int(self._edges[-1])
+
+    @classmethod
+    def of(
+        cls, planner: Planner, estimator: Estimator | None, options: Options, rates: bool
+    ) -> "Packing":
+        net, predicts = planner.net, bool(estimator or planner.expansion)
+        rates |= any(p.S is not None or p.du_min is not None for p in net._subsystems.values())
+        sizes = [
+            net.n_u * (rates or predicts),
+            net.n_d * predicts,
+            estimator.size if estimator else 0,
+            planner.model.n_x if planner.expansion and not estimator else 0,
+            len(net._meters) * any(meter.peak for meter in net._meters.values()),
+        ]
+        held = (net.n_u, options.horizon - 1) if options.on_failure == "hold" else None
+        return cls(sizes, planner.signals["d"].operating_point, held)
+
+    def pack(self, memory: Memory) -> Array:
+        vector = np.zeros(self.size)
+        *places, held = np.split(vector, self._edges[:-1])
+        d_prev = (self._resting_d if memory.d_prev is None else memory.d_prev)[:, 0]
+        for place, value in zip(places, memory._replace(d_prev=d_prev), strict=False):
+            if len(place) and value is not None:
+                place[:] = value
+        if self._held and memory.held is not None:
+            held[0] = left = memory.held.shape[1]
+            held[1:].reshape(self._held)[:, :left] = memory.held
+        return vector
+
+    def unpack(self, vector: Array) -> Memory:
+        *fields, held = np.split(vector.copy(), self._edges[:-1])
+        u_prev, d_prev, estimate, state, paid = (part if len(part) else None for part in fields)
+        if u_prev is None and (estimate is not None or state is not None):
+            u_prev = fields[0]  # a network without inputs
+        memory = Memory(u_prev, None if d_prev is None else d_prev[:, None], estimate, state, paid)
+        if self._held is None:
+            return memory
+        left = int(held[0])
+        return memory._replace(
+            held=held[1:].reshape(self._held)[:, :left], failed=left < self._held[1]
+        )
