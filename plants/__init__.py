@@ -2,6 +2,7 @@
 
 from plants.aircraft import afti16
 from plants.buildings import building
+from plants.canals import canal
 from plants.fleet import ev_fleet
 from plants.masses import mass_chain, mass_grid
 from plants.mixed import mixed_network
@@ -16,6 +17,7 @@ from plants.vehicles import platoon
 __all__ = [
     "afti16",
     "building",
+    "canal",
     "dc_opf",
     "ev_fleet",
     "mass_chain",

@@ -2,6 +2,7 @@
 
 import math
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,12 @@ def generator(size: int, seed: int, stream: int = 0) -> np.random.Generator:
     if seed < 0:
         raise ValueError(f"seed must not be negative, got {seed}")
     return np.random.default_rng([seed, stream])
+
+
+def signals(**units: dict[str, str]) -> dict[str, Any]:
+    """The names and units for `Network.add`, from a dict of units for each kind of signal."""
+    merged = {name: unit for own in units.values() for name, unit in own.items()}
+    return {kind: tuple(own) for kind, own in units.items()} | {"units": merged}
 
 
 def side(size: int) -> int:

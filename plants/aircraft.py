@@ -1,8 +1,13 @@
 """The AFTI-16 aircraft of Kapasouris, Athans and Stein (1990): unstable and ill-conditioned."""
 
 from dmpc import Network, Soft
+from plants._common import signals
 
 PERIOD = 0.05
+_SIGNALS = signals(
+    states={"speed": "ft/s", "angle_of_attack": "°", "pitch_rate": "°/s", "pitch": "°"},
+    inputs={"elevator": "°", "flaperon": "°"},
+)
 
 
 def afti16(soft: float | Soft | None = None) -> Network:
@@ -27,5 +32,6 @@ def afti16(soft: float | Soft | None = None) -> Network:
         u_min=-25,
         u_max=25,
         soft=soft,
+        **_SIGNALS,
     )
     return net.sample(PERIOD)

@@ -13,13 +13,16 @@ import numpy as np
 
 from dmpc import Network
 from dmpc._types import Array
-from plants._common import generator, lattice, side
+from plants._common import generator, lattice, side, signals
 
 PERIOD = 0.5  # hours
 _TO_WALL, _TO_NEIGHBOUR = 0.5, 0.04  # conductances in kW/K
 _OCCUPIED, _EMPTY = (21.0, 24.0), (16.0, 28.0)  # the air's limits in °C
 _DAY_PRICE, _NIGHT_PRICE = 0.15, 0.05  # of a kW for one step
 _RISER = 1.5  # kW for each of its zones
+_SIGNALS = signals(
+    states={"air": "°C", "wall": "°C"}, inputs={"heat": "kW"}, disturbances={"outside": "°C"}
+)
 
 
 def building(size: int, seed: int = 0) -> Network:
@@ -49,6 +52,7 @@ def building(size: int, seed: int = 0) -> Network:
             u_min=0,
             u_max=3,
             soft=1,
+            **_SIGNALS,
         )
     for ends in walls.tolist():
         for source, target in (ends, ends[::-1]):

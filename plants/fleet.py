@@ -14,11 +14,12 @@ import numpy as np
 
 from dmpc import Network
 from dmpc._types import Array
-from plants._common import generator
+from plants._common import generator, signals
 
 PERIOD = 0.5  # hours
 FIRST_HOUR = 16
 MAX_POWER = 7.0
+_SIGNALS = signals(states={"energy": "kWh"}, inputs={"power": "kW"})
 
 
 class Fleet(Network):
@@ -44,7 +45,9 @@ def ev_fleet(size: int, seed: int = 0, *, R: float = 0.001) -> Network:
     net = Fleet(PERIOD)
     net.visits = dict(zip(names, zip(*(d.tolist() for d in draws), strict=True), strict=True))
     for name in names:
-        net.add(name, A=1, B=0.45, Q=0, R=R, x_min=0, x_max=60, u_min=0, u_max=MAX_POWER)
+        net.add(
+            name, A=1, B=0.45, Q=0, R=R, x_min=0, x_max=60, u_min=0, u_max=MAX_POWER, **_SIGNALS
+        )
     net.meter("site", u=dict.fromkeys(names, 1.0), buy=0.1, upper=3.0 * size)
     return net
 

@@ -8,9 +8,10 @@ import numpy as np
 from dmpc import Network
 from dmpc._types import Array, Index
 from dmpc.model.sampling import hold
-from plants._common import generator, lattice
+from plants._common import generator, lattice, signals
 
 PERIOD = 0.25
+_SIGNALS = signals(states={"position": "m", "speed": "m/s"}, inputs={"force": "N"})
 
 
 def mass_chain(size: int, seed: int = 0) -> Network:
@@ -37,7 +38,7 @@ def _masses(mass: Array, springs: Index) -> Network:
     net = Network(PERIOD)
     names = [f"mass{k + 1}" for k in range(len(mass))]
     for name, own_A, own_B in zip(names, A, B, strict=True):
-        net.add(name, own_A, own_B, u_min=-0.5, u_max=0.5, x_min=-4, x_max=4)
+        net.add(name, own_A, own_B, u_min=-0.5, u_max=0.5, x_min=-4, x_max=4, **_SIGNALS)
     for i, j in springs.tolist():
         net.couple(source=names[j], target=names[i], A=spring[i])
         net.couple(source=names[i], target=names[j], A=spring[j])

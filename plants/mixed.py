@@ -10,6 +10,7 @@ from dmpc._types import Array
 from plants._common import generator
 
 PERIOD = 0.1
+_STATES, _INPUTS = ("s1", "s2", "s3", "s4", "s5"), ("draw1", "draw2")  # abstract, without units
 _REACH = 12  # neighbours lie within this many places of each other
 
 
@@ -26,7 +27,8 @@ def mixed_network(size: int, seed: int = 0) -> Network:
     names = [f"unit{k + 1}" for k in range(size)]
     net = Network(PERIOD)
     for name, states, inputs in zip(names, n_x, n_u, strict=True):
-        net.add(name, **_subsystem(rng, states, inputs))
+        signals: dict[str, Any] = {"states": _STATES[:states], "inputs": _INPUTS[:inputs] or None}
+        net.add(name, **_subsystem(rng, states, inputs), **signals)
 
     unpaired = {k for k in range(size) if n_u[k]}
     least = cycle([0.1, -0.4])

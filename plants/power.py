@@ -13,11 +13,16 @@ from typing import NamedTuple
 import numpy as np
 
 from dmpc import Network
-from plants._common import generator, lattice
+from plants._common import generator, lattice, signals
 
 PERIOD = 1.0
 STATE_WEIGHT = np.array([500, 0.01, 0.01, 10])
 INPUT_WEIGHT = 10.0
+_SIGNALS = signals(
+    states={"angle": "rad", "frequency": "rad/s", "power": "p.u.", "valve": "p.u."},
+    inputs={"set_point": "p.u."},
+    disturbances={"load": "p.u."},
+)
 
 
 class Area(NamedTuple):
@@ -97,6 +102,7 @@ def _continuous(areas: Mapping[str, Area], ties: Mapping[tuple[str, str], float]
             x_max=angle_limit,
             u_min=-limit,
             u_max=limit,
+            **_SIGNALS,
         )
     angle_on_frequency = np.outer([0, 1, 0, 0], [1, 0, 0, 0])
     for ends, strength in ties.items():

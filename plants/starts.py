@@ -10,7 +10,7 @@ from dmpc import Network
 from dmpc._memory import check_memory
 from dmpc._types import Array
 from dmpc.solvers.settings import positive_integer
-from plants import buildings, fleet
+from plants import buildings, canals, fleet
 from plants._common import generator
 
 # By the kind of subsystem: the middle of the states' range, above the operating point, and half
@@ -25,8 +25,9 @@ _RANGES: dict[str, tuple[float, list[float] | float]] = {
     "right": (0.0, 0.0),
     "car": (10.0, 5.0),
     "zone": (18.0, 1.0),
+    "pool": (0.0, 0.05),
 }
-_SCHEDULES = {"car": fleet.schedules, "zone": buildings.schedules}
+_SCHEDULES = {"car": fleet.schedules, "zone": buildings.schedules, "pool": canals.schedules}
 
 
 def start(net: Network, seed: int = 0) -> Array:
@@ -34,7 +35,8 @@ def start(net: Network, seed: int = 0) -> Array:
 
     Masses are at rest within ±1. Vehicles have gap errors within ±3 and speed differences within
     ±0.5. Power areas have angles within ±0.05, and the mixed network's states lie within ±1.
-    Cars hold 5 to 15 kWh, and zones are at 17 to 19 °C. The others start at their operating points.
+    Cars hold 5 to 15 kWh, and zones are at 17 to 19 °C. Pools are within 5 cm of their set
+    points, and the others start at their operating points.
     """
     rng = generator(len(net), seed, stream=1)
     spread: list[float] = []

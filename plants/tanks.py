@@ -13,8 +13,12 @@ import numpy as np
 
 from dmpc import Network
 from dmpc._types import Array
+from plants._common import signals
 
 PERIOD = 5.0
+_SIGNALS = signals(
+    states={"lower_level": "cm", "upper_level": "cm"}, inputs={"pump": "V"}, outputs={"sensor": "V"}
+)
 _GRAVITY = 981.0
 _SECTION = np.array([28.0, 28.0, 32.0, 32.0])
 _OUTLET = np.array([0.071, 0.071, 0.057, 0.057])
@@ -68,6 +72,7 @@ def quadruple_tank(phase: str = "minimum", dt: float = PERIOD) -> Network:
             soft=1e3,
             x_op=point.levels[tanks],
             u_op=point.voltage,
+            **_SIGNALS,
         )
     net.couple(source="right", target="left", B=B[left, 1])
     net.couple(source="left", target="right", B=B[right, 0])

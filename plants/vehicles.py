@@ -8,9 +8,13 @@ The state is (gap error e, speed difference w, acceleration a):
 import numpy as np
 
 from dmpc import Network, Soft
-from plants._common import generator
+from plants._common import generator, signals
 
 PERIOD = 0.1
+_SIGNALS = signals(
+    states={"gap_error": "m", "speed_difference": "m/s", "acceleration": "m/s²"},
+    inputs={"command": "m/s²"},
+)
 
 
 def platoon(size: int, seed: int = 0, soft: float | Soft | None = None) -> Network:
@@ -30,6 +34,7 @@ def platoon(size: int, seed: int = 0, soft: float | Soft | None = None) -> Netwo
             u_min=-2,
             u_max=2,
             soft=soft,
+            **_SIGNALS,
         )
         if k > 1:
             ahead = [[0, 0, 0], [0, 0, 1], [0, 0, 0]]

@@ -32,5 +32,6 @@ SCENARIOS = {
     ),
     "home-batteries": Scenario("home_batteries", "homes that store solar power (--data)"),
     "building": Scenario("building", "heating with comfort hours and prices (any --size)"),
+    "canal": Scenario("canal", "irrigation pools with dead time (any --size)"),
     "network-utility": Scenario("network_utility", "sources that share links (any --size)"),
 }

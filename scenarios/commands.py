@@ -1,4 +1,4 @@
-"""What `dmpc run`, `tune`, `paper`, `opf` and `keys` do. Each takes the options that the user gave."""
+"""What the commands do. Each takes the options that the user gave."""
 
 import inspect
 import os
