@@ -1,0 +1,1 @@
+"""Separate controllers that agree on their plans by messages between neighbours."""
