@@ -18,6 +18,7 @@ MAX_DELAY = 100_000  # steps; each is a hidden state
 
 _ROUNDING = 1e-9  # in a weight scaled to a unit diagonal, for data in double precision
 _ASYMMETRY = 1e-6  # what a Riccati solver may leave in such a weight
+_SCALARS = {int, float}
 _FLOAT = np.dtype(float)
 
 
@@ -29,6 +30,8 @@ def numbers(where: str, name: str, value: Any) -> Array:
             f"at most {MAX_DENSE_STATES:,}² entries; Network.from_statespace((A, B), states, "
             "inputs, dt=dt) splits sparse matrices into subsystems"
         )
+    if type(value) is dict:
+        raise TypeError(f"{where}: {name} is a dict by signal name, but the signals have no names")
     return floats(f"{where}: {name}", value)
 
 
@@ -38,7 +41,7 @@ def finite(where: str, name: str, value: Any) -> Array:
     array = value.copy() if plain else numbers(where, name, value)
     if not all_finite(array):
         raise ValueError(f"{where}: {name} must be finite, but holds NaN or infinity")
-    array.setflags(write=False)
+    array.setflags(False)  # read-only; by keyword this takes three times as long
     return array
 
 
@@ -54,11 +57,11 @@ def matrix(where: str, name: str, value: Any, rows: int | None, columns: int | N
 
     A scalar or a flat list is taken as the one row or column that fits.
     """
-    if type(value) in (int, float) and abs(value) < FAR and {rows, columns} <= {None, 1}:
+    if type(value) in _SCALARS and abs(value) < FAR and {rows, columns} <= {None, 1}:
         return _scalar(value)
     array = finite(where, name, value)
     given = array.shape
-    if given == (rows, columns):
+    if len(given) == 2 and rows in (None, given[0]) and columns in (None, given[1]):
         return array
     if array.ndim < 2:
         as_column = columns == 1 or (columns is None and rows != 1)
@@ -126,9 +129,11 @@ def check_lag(where: str, steps: float) -> None:
 
 def weight(where: str, name: str, value: Any, size: int) -> Array:
     """A semidefinite weight: its diagonal if it has nothing else, otherwise the matrix."""
-    if type(value) in (int, float) and 0 <= value < math.inf:
+    if type(value) in _SCALARS and 0 <= value < math.inf:
         return constant(value, size)
     array = finite(where, name, value)
+    if array.shape == (size,) and min(array.tolist(), default=0) >= 0:
+        return array
     diagonal = weight_diagonal(f"{where}: {name}", array, size)
     if array.ndim == 0:
         return constant(float(array), size)
@@ -165,7 +170,7 @@ def limits(
     """Lower and upper limits as vectors, infinite where there is none."""
     if lower is None and upper is None:
         return constant(-math.inf, size), constant(math.inf, size)
-    if type(lower) in (int, float) and type(upper) in (int, float) and -FAR < lower < upper < FAR:
+    if type(lower) in _SCALARS and type(upper) in _SCALARS and -FAR < lower < upper < FAR:
         return constant(lower, size), constant(upper, size)
     low = _limit(where, names[0], lower, size, -math.inf)
     high = _limit(where, names[1], upper, size, math.inf)
@@ -176,7 +181,7 @@ def limits(
 def _limit(where: str, name: str, value: Any, size: int, absent: float) -> Array:
     if value is None:
         return constant(absent, size)
-    if type(value) in (int, float) and abs(value) < FAR:
+    if type(value) in _SCALARS and abs(value) < FAR:
         return constant(value, size)
     array = side(f"{where}: {name}", value, size, absent)
     array[array >= FAR if absent > 0 else array <= -FAR] = absent

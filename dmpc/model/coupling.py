@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from dmpc.dynamics.term import Term, declared, make_term
-from dmpc.model import checks, naming
+from dmpc.model import checks
 from dmpc.model.dead_time import check_sampled
+from dmpc.model.naming import PLAIN, by_rows_and_columns
 from dmpc.model.parts import Coupling, Member, SampledDelay, Subsystem
 from dmpc.model.period import common_period
 
@@ -21,22 +22,18 @@ def coupling_matrices(
 ) -> Coupling:
     """`old`, with those of the matrices that are given."""
     rows = len(target.A)
-    if A is not None:
-        A = checks.matrix(where, "A", _ordered(where, A, source, target, "x"), rows, source.n_x)
-    if B is not None:
-        B = checks.matrix(where, "B", _ordered(where, B, source, target, "u"), rows, source.n_u)
-    if E is not None:
-        E = checks.matrix(where, "E", _ordered(where, E, source, target, "d"), rows, source.n_d)
+    if type(A) not in PLAIN or type(B) not in PLAIN or type(E) not in PLAIN:
+        A, B, E = (
+            by_rows_and_columns(where, value, target.states, source.names(kind))
+            for value, kind in zip((A, B, E), "xud", strict=True)
+        )
+    A = None if A is None else checks.matrix(where, "A", A, rows, source.n_x)
+    B = None if B is None else checks.matrix(where, "B", B, rows, source.n_u)
+    E = None if E is None else checks.matrix(where, "E", E, rows, source.n_d)
     if old is UNCOUPLED:
-        return Coupling._make((A, B, E, None, None))
+        return Coupling(A, B, E)
     given = {"A": A, "B": B, "E": E}
     return old._replace(**{key: value for key, value in given.items() if value is not None})
-
-
-def _ordered(where: str, value: Any, source: Member, target: Subsystem, kind: str) -> Any:
-    if not hasattr(value, "columns"):
-        return value
-    return naming.by_rows_and_columns(where, value, target.states, source.names(kind))
 
 
 def with_delay_and_function(

@@ -11,6 +11,7 @@ import numpy as np
 from dmpc.model import checks
 
 Names = tuple[str, ...]
+PLAIN = {type(None), int, float, np.float64, list, tuple, np.ndarray}  # types without labels
 
 
 def is_series(value: object) -> bool:
@@ -23,6 +24,11 @@ def is_frame(value: object) -> bool:
     """Whether `value` is a pandas DataFrame."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.DataFrame)
+
+
+def is_table(value: object) -> bool:
+    """Whether `value` is a Series or a DataFrame."""
+    return is_series(value) or is_frame(value)
 
 
 def check_unique(label: str, index: Any) -> None:
@@ -91,7 +97,7 @@ def by_columns(label: str, value: Any, names: Names | None, absent: Any = 0.0) -
     Signals that it leaves out get `absent`. Other values, and pandas objects whose labels are
     not signals, are returned as they are.
     """
-    if type(value) in (np.ndarray, list, float, int):
+    if type(value) in PLAIN:
         return value
     if names and is_series(value) and _names_any(value.index, names):
         value = as_dict(label, value)

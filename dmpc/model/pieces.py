@@ -45,11 +45,11 @@ class Splitter:
         self._uniform, self._clock, self._may_lead = uniform, clock, may_lead
 
     def split(self, value: Any) -> list[Piece]:
-        if type(value) is not np.ndarray:
-            if naming.is_series(value) or naming.is_frame(value):
-                return self._table(None, value)
-            if isinstance(value, Mapping):
+        if type(value) not in naming.PLAIN:
+            if type(value) is dict or isinstance(value, Mapping):
                 return self._dict(value)
+            if naming.is_table(value):
+                return self._table(None, value)
         return [Piece(None, self._columns(None, value, self._layout.size))]
 
     def find(self, label: Any, member: str | None = None) -> tuple[int, int] | None:
@@ -110,16 +110,16 @@ class Splitter:
                 groups[size, value.shape] += (first, value)
             elif type(value) in _NUMBERS:
                 groups[size, ()] += (first, value)
-            elif isinstance(value, Mapping) and key in spans:
+            elif type(value) is not list and isinstance(value, Mapping) and key in spans:
                 for entry, values in self._by_signal(key, value):
                     groups[1, values.shape] += (entry, values)
-            elif naming.is_series(value) or naming.is_frame(value):
+            elif type(value) is not list and naming.is_table(value):
                 pieces += self._table(key if key in spans else (first, size), value)
             else:
                 values = self._numbers(key if key in spans else first, value)
                 groups[size, values.shape] += (first, values)
         for (size, shape), flat in groups.items():
-            firsts, values = np.array(flat[::2], np.int64), np.array(flat[1::2])
+            values = np.array(flat[1::2])
             owner = flat[0] if size else next(k for k in given if spans.get(k) == (flat[0], 0))
             if values.dtype.kind not in "fiub":
                 pairs = zip(flat[::2], flat[1::2], strict=True)
@@ -127,7 +127,7 @@ class Splitter:
             steps = self._steps(owner, shape, size)
             values = values.astype(float, copy=False)
             values = values.repeat(size) if shape == () else values
-            entries = (firsts[:, None] + np.arange(size)).ravel()
+            entries = np.array([k for first in flat[::2] for k in range(first, first + size)], int)
             pieces.append(Piece(entries, values.reshape(len(entries), steps)))
         return pieces
 
@@ -136,7 +136,7 @@ class Splitter:
         for key, value in given.items():
             numbered = isinstance(key, Integral) and 0 <= int(key) < size
             entry = first + int(key) if numbered else self.single(key, member)
-            if naming.is_series(value) or naming.is_frame(value):
+            if naming.is_table(value):
                 yield entry, self._table((entry, 1), value)[0].values
             else:
                 yield entry, self._numbers(entry, value)
@@ -288,15 +288,20 @@ def assemble(layout: Layout, name: str, pieces: list[Piece], default: Array) -> 
     """
     if len(pieces) == 1 and pieces[0].entries is None:
         return pieces[0].values, np.ones(layout.size, bool)
-    steps = max((piece.values.shape[1] for piece in pieces), default=1)
-    columns, count = np.empty((layout.size, steps)), np.zeros(layout.size, np.int64)
+    steps = max([piece.values.shape[1] for piece in pieces], default=1)
+    columns, given, total = default[:, None].repeat(steps, axis=1), np.zeros(layout.size, bool), 0
     for entries, values in pieces:
         rows = slice(None) if entries is None else entries
-        columns[rows, : values.shape[1]] = values
-        columns[rows, values.shape[1] :] = values[:, -1:]
-        np.add.at(count, rows, 1)
-    if count.max(initial=0) > 1:
-        raise ValueError("{}: {} is given twice".format(*layout.describe(count.argmax(), name)))
-    given = count > 0
-    columns[~given] = default[~given, None]
+        columns[rows] = values if values.shape[1] in (1, steps) else held(values, steps)
+        given[rows] = True
+        total += len(values)
+    if total > np.count_nonzero(given):
+        every = [np.arange(layout.size) if p.entries is None else p.entries for p in pieces]
+        twice = int(np.bincount(np.concatenate(every)).argmax())
+        raise ValueError("{}: {} is given twice".format(*layout.describe(twice, name)))
     return columns, given
+
+
+def held(columns: Array, steps: int, first: int = 0) -> Array:
+    """`steps` columns from `first` on, with the last one held. Time is the last axis."""
+    return columns.take(np.arange(first, first + steps), axis=-1, mode="clip")

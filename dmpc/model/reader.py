@@ -21,6 +21,8 @@ from dmpc.model.schedules import EMPTY, TERMINAL, Schedules, ahead
 from dmpc.model.signals import Signal, first_in_time, held, spelt
 from dmpc.model.structure import Structure
 
+_REFERENCES = {key: word.signal for key, word in KEYWORDS.items() if word.role == REFERENCE}
+
 
 class ScheduleReader:
     """Reads references, disturbances and schedules for a network, which must not change."""
@@ -44,6 +46,8 @@ class ScheduleReader:
         """The schedules of one plan, or without `horizon` those of a run."""
         if not keywords:
             return EMPTY
+        if (constant := self._constant_references(keywords)) is not None:
+            return constant
         for key in keywords:
             if key not in KEYWORDS and key not in NAMES:
                 raise TypeError(self._unknown(key))
@@ -93,8 +97,11 @@ class ScheduleReader:
         `states_read` and `outputs_read` say that more than the weights reads those references.
         """
         skipped = {"x_ref": states_read, "u_ref": False, "y_ref": outputs_read, "paid": False}
-        keys = (key for key in schedules.arrays if not skipped.get(key, True))
-        return [text for key in keys if (text := self._defaults.unused(key, schedules))]
+        texts = []
+        for key in schedules.arrays:
+            if not skipped.get(key, True) and (text := self._defaults.unused(key, schedules)):
+                texts.append(text)
+        return texts
 
     @cached_property
     def _defaults(self) -> Defaults:
@@ -105,6 +112,24 @@ class ScheduleReader:
         parts = self.signals["row"].parts.values()
         firsts = (np.where(p.with_input, 0, TERMINAL if p.terminal else 1) for p in parts)
         return np.concatenate([np.zeros(0, np.int64), *firsts])
+
+    @cached_property
+    def _everything(self) -> dict[str, Mask]:
+        return {key: np.ones(self.signals[kind].size, bool) for key, kind in _REFERENCES.items()}
+
+    def _constant_references(self, keywords: Mapping[str, Any]) -> Schedules | None:
+        """The short way for the usual call of a small controller: references as plain vectors."""
+        arrays = {}
+        for key, value in keywords.items():
+            if key not in _REFERENCES:
+                return None
+            if value is not None:
+                if (vector := self.signals[_REFERENCES[key]].plain(value)) is None:
+                    return None
+                arrays[key] = vector[:, None]
+        return (
+            Schedules(arrays, {key: self._everything[key] for key in arrays}) if arrays else EMPTY
+        )
 
     def _unknown(self, key: str) -> str:
         if key in ("P", "S", "C", "D", "E", "soft", "peak", "delay", "params", "weight", "target"):

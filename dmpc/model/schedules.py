@@ -17,12 +17,13 @@ Matrices = dict[str, dict[tuple[str, str], Array]]  # "A" or "B" → (source, ta
 TERMINAL = -1  # in place of the first step of a row that holds at t = N alone
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(eq=False, repr=False)
 class Schedules(Mapping[str, Array]):
     """For each keyword that was given, an array (entries, steps) whose last column is held.
 
     Entries that the user left out have the network's value. For one plan there are 1 or N
     columns, and column j belongs to u(j) and x(j + 1). For a run, column k belongs to time k.
+    Nobody changes it or writes into its arrays.
     """
 
     arrays: dict[str, Array] = field(default_factory=dict)

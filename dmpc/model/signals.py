@@ -8,6 +8,7 @@ from dmpc._types import Array, Mask
 from dmpc.model import checks
 from dmpc.model.layout import Layout
 from dmpc.model.pieces import Splitter, assemble
+from dmpc.model.pieces import held as held
 
 
 class Signal(Layout):
@@ -15,9 +16,8 @@ class Signal(Layout):
 
     def vector(self, name: str, value: Any, *, missing: bool = False) -> Array:
         """One finite value for each entry. With `missing`, NaN is let through."""
-        plain = type(value) is np.ndarray and value.dtype == float and value.shape == (self.size,)
-        if plain and checks.all_finite(value):
-            return value.copy()
+        if (plain := self.plain(value)) is not None:
+            return plain
         if value is None:
             raise TypeError(f"{name} must be a vector of length {self.size}, got None")
         columns, given = self._read(name, value, False, missing)
@@ -40,7 +40,26 @@ class Signal(Layout):
         """
         if value is None:
             return self.operating_point[:, None]
-        return self._read(name, value, repeat, False)[0]
+        plain = self.plain(value)
+        return self._read(name, value, repeat, False)[0] if plain is None else plain[:, None]
+
+    def plain(self, value: Any) -> Array | None:
+        """A copy of `value` if it is one finite vector of plain numbers; else None.
+
+        Small controllers take microseconds a step, so these usual cases skip the general reader.
+        """
+        if type(value) is np.ndarray and value.dtype == float:
+            vector = value.copy()
+        elif type(value) is list or type(value) is float:
+            try:
+                vector = np.array(value, ndmin=1)
+            except ValueError:
+                return None
+            vector = vector.astype(float) if vector.dtype.kind == "i" else vector
+        else:
+            return None
+        fits = vector.shape == (self.size,) and vector.dtype == float
+        return vector if fits and checks.all_finite(vector) else None
 
     def _read(self, name: str, value: Any, repeat: bool, missing: bool) -> tuple[Array, Mask]:
         pieces = Splitter(self, name, repeat=repeat).split(value)
@@ -67,8 +86,3 @@ def first_in_time(wrong: Mask) -> tuple[int, int]:
 def spelt(value: float) -> str:
     """A number for a message."""
     return "nan (NaN)" if np.isnan(value) else f"{value:g}"
-
-
-def held(columns: Array, steps: int, first: int = 0) -> Array:
-    """`steps` columns from `first` on, with the last one held. Time is the last axis."""
-    return columns.take(np.arange(first, first + steps), axis=-1, mode="clip")

@@ -22,8 +22,17 @@ _AXES = {"A": "xx", "B": "xu", "C": "yx", "D": "yu", "E": "xd"}
 _AXES |= {"Q": "xx", "P": "xx", "R": "uu", "S": "uu", "Qy": "yy"}
 _LABELLED = tuple(_BY_NAME | _AXES)
 _labelled_fields = itemgetter(*_LABELLED)
-_UNLABELLED = {type(None), int, float, np.float64, list, tuple, np.ndarray}
-_NO_NAMES = (None, None, None, None, None)
+
+_PLACE = {key: k for k, key in enumerate(Subsystem._fields)}
+_DEFAULTS = (None,) * (len(_PLACE) - _PLACE["Q"])
+_SIZED = [
+    (key, _PLACE[key], checks.weight if key in _AXES else checks.vector, _BY_NAME[key][0])
+    for key in ("Q", "R", "P", "S", "Qy", "x_op", "u_op", "y_op", "d_op", "x_price", "u_price")
+]
+_LIMITS = [
+    ((f"{s}_min", f"{s}_max"), _PLACE[f"{s}_min"], s[-1], s in ("x", "u"))
+    for s in ("x", "u", "du", "y")
+]
 
 
 def make_soft(where: str, value: Any) -> Soft | None:
@@ -43,59 +52,41 @@ def make_subsystem(
 
     Names and units from before an update, which are not in `given`, go where their signals do.
     """
-    declared = {
-        kind: naming.count_and_names(where, key, fields[key])
-        for kind, key in NAME_FIELDS.items()
-        if fields[key] is not None
-    }
-    if not _UNLABELLED.issuperset(map(type, _labelled_fields(fields))):
+    declared = {}
+    for kind, key in NAME_FIELDS.items():
+        if fields[key] is not None:
+            declared[kind] = naming.count_and_names(where, key, fields[key])
+    if declared and not naming.PLAIN.issuperset(map(type, _labelled_fields(fields))):
         fields = _in_order(where, fields, {kind: pair[1] for kind, pair in declared.items()})
     A, B, C, D, E = _matrices(where, fields)
     n_x, n_u = B.shape
     n_y, n_d = n_x if C is None else len(C), 0 if E is None else E.shape[1]
+    sizes = {"x": n_x, "u": n_u, "y": n_y, "d": n_d}
     if n_u == 0:
         for key in ("u_min", "u_max", "du_min", "du_max", "u_price", "delay"):
             if fields[key] is not None and np.size(fields[key]):
                 raise ValueError(f"{where}: {key} is given, but without B it has no input")
 
-    weights = [
-        None if fields[key] is None else checks.weight(where, key, fields[key], size)
-        for key, size in (("Q", n_x), ("R", n_u), ("P", n_x), ("S", n_u), ("Qy", n_y))
-    ]
-    limits: list[Array | None] = []
-    for low, high, size, always in (
-        ("x_min", "x_max", n_x, True),
-        ("u_min", "u_max", n_u, True),
-        ("du_min", "du_max", n_u, False),
-        ("y_min", "y_max", n_y, False),
-    ):
-        if always or fields[low] is not None or fields[high] is not None:
-            limits += checks.limits(where, (low, high), fields[low], fields[high], size)
-        else:
-            limits += (None, None)
-    vectors = [
-        None if fields[key] is None else checks.vector(where, key, fields[key], size)
-        for key, size in (
-            ("x_op", n_x),
-            ("u_op", n_u),
-            ("y_op", n_y),
-            ("d_op", n_d),
-            ("x_price", n_x),
-            ("u_price", n_u),
-        )
-    ]
-    names: tuple[Any, ...] = _NO_NAMES
+    # A large network has many subsystems, and each leaves out most fields.
+    own: list[Any] = [A, B, C, E, *_DEFAULTS]
+    for key, place, check, kind in _SIZED:
+        if fields[key] is not None:
+            own[place] = check(where, key, fields[key], sizes[kind])
+    for keys, place, kind, always in _LIMITS:
+        lower, upper = fields[keys[0]], fields[keys[1]]
+        if always or lower is not None or upper is not None:
+            own[place], own[place + 1] = checks.limits(where, keys, lower, upper, sizes[kind])
     if declared or fields["units"] is not None:
-        sizes = {"x": n_x, "u": n_u, "y": n_y, "d": n_d}
-        names = _names(where, declared, fields["units"], sizes, given)
-    delay, measurable = fields["delay"], fields["measurable"]
+        own[_PLACE["states"] : _PLACE["D"]] = _names(where, declared, fields["units"], sizes, given)
+    soft, delay, measurable = fields["soft"], fields["delay"], fields["measurable"]
+    if soft is not None:
+        own[_PLACE["soft"]] = make_soft(where, soft)
     if delay is not None and not (dt and isinstance(delay, SampledDelay)):
         delay = checks.delay(where, delay, n_u, dt)
     if measurable is not None and not isinstance(measurable, bool | np.bool_):
         raise TypeError(f"{where}: measurable must be True or False, got {measurable!r}")
-    soft = make_soft(where, fields["soft"])
-    rest = (D, delay, fields["f"], measurable is None or bool(measurable))
-    return Subsystem._make((A, B, C, E, *weights, *limits, soft, *vectors, *names, *rest))
+    own[_PLACE["D"] :] = D, delay, fields["f"], measurable is None or bool(measurable)
+    return Subsystem._make(own)
 
 
 def arguments_of(part: Subsystem, sizes_only: bool = False) -> dict[str, Any]:

@@ -29,7 +29,7 @@ class System(NamedTuple):
 
 def is_system(value: object) -> bool:
     """Whoever has made a scipy.signal system has imported that module."""
-    if type(value) in (np.ndarray, list, float, int):
+    if type(value) in naming.PLAIN:
         return False
     signal = sys.modules.get("scipy.signal")
     return hasattr(value, "ninputs") or (
