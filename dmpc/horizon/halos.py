@@ -36,21 +36,38 @@ def halos(
 
 def checked_borders(net: Network, link: Link) -> Borders:
     """The borders between the ranks. All raise if one has a wrong size for a neighbour."""
-    borders, members = Borders.discover(link, net._subsystems, list(net._neighbors)), net._members
+    borders, sizes = _true_sizes(net, link)
+    with link.together():
+        for name, (rank, real) in sizes.items():
+            said = tuple(net._neighbors[name][:3])
+            if real[:2] != said[:2] or said[2] not in (0, real[2]):
+                raise ValueError(
+                    f"neighbour {name!r} has (n_x, n_u, n_d) = {real} on rank {rank}, but "
+                    f"add_neighbor said {said}"
+                )
+    return borders
+
+
+def with_hidden_states(net: Network, link: Link) -> Network:
+    """The network, with the states that feedthrough has appended to its neighbours' own."""
+    grown = net.copy()
+    for name, (_, (n_x, *_)) in _true_sizes(net, link)[1].items():
+        if n_x != net._neighbors[name].n_x:
+            grown._neighbors[name] = net._neighbors[name]._replace(n_x=n_x)
+    return grown
+
+
+def _true_sizes(net: Network, link: Link) -> tuple[Borders, dict[str, tuple[int, tuple[int, ...]]]]:
+    """The borders, and each neighbour's rank with the (n_x, n_u, n_d) that it has there."""
+    borders = Borders.discover(link, net._subsystems, list(net._neighbors))
 
     def shapes(names: list[str]) -> Index:
-        parts = map(members.__getitem__, names)
-        return np.array([(p.n_x, p.n_u, p.n_d) for p in parts], np.int64).reshape(-1, 3)
+        parts = map(net._subsystems.__getitem__, names)
+        return np.array([(p.n_x, p.n_u, p.n_d) for p in parts], np.int64).ravel()
 
-    told = link.swap({rank: shapes(names).ravel() for rank, names in borders.exports.items()})
-    with link.together():
-        for rank, names in borders.imports.items():
-            for name, real, said in zip(
-                names, told[rank].reshape(-1, 3), shapes(names), strict=True
-            ):
-                if (real[:2] != said[:2]).any() or said[2] not in (0, real[2]):
-                    raise ValueError(
-                        f"neighbour {name!r} has (n_x, n_u, n_d) = {tuple(real.tolist())} on "
-                        f"rank {rank}, but add_neighbor said {tuple(said.tolist())}"
-                    )
-    return borders
+    told = link.swap({rank: shapes(names) for rank, names in borders.exports.items()})
+    return borders, {
+        name: (rank, tuple(real))
+        for rank, names in borders.imports.items()
+        for name, real in zip(names, told[rank].reshape(-1, 3).tolist(), strict=True)
+    }

@@ -33,6 +33,8 @@ class Plan:
     violation : float
         The largest violation of the dynamics or of a hard limit, in that row's own unit.
     iterations : int
+    linearizations : int
+        The quadratic programs solved for a nonlinear network; `iterations` counts all of theirs.
     method : str
         The method that finished the solve.
     conflicts : tuple
@@ -52,6 +54,7 @@ class Plan:
     conflicts: tuple[Conflict, ...] = ()
     unbounded: tuple[str, ...] = ()
     note = ""
+    linearizations = 0
     solve_time = 0.0
     rounds = messages = bytes = reductions = 0
     _targets: Targets = NO_TARGETS  # of the call, in the user's layout
@@ -138,7 +141,7 @@ def explain(plan: Plan) -> str:
         )
     return (
         f"{headline} after {plan.iterations} iterations of {plan.method}, with a violation "
-        f"of {plan.violation:.3g}.{note} {plan.status.advice}"
+        f"of {plan.violation:.3g}. {plan.note or plan.status.advice}"
     )
 
 

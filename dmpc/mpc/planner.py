@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from time import perf_counter
 from typing import Any
 
@@ -11,10 +11,11 @@ import numpy as np
 from dmpc._types import Array
 from dmpc.comm.link import Link
 from dmpc.horizon.conflicts import Conflict, conflicts, unlimited_inputs
+from dmpc.horizon.halos import with_hidden_states
 from dmpc.horizon.horizon import Horizon
 from dmpc.horizon.partition import Partition
 from dmpc.horizon.pattern import Scheduled
-from dmpc.horizon.solver import HorizonSolver
+from dmpc.horizon.solver import HorizonSolver, MakeSolver, linear_solver
 from dmpc.horizon.targets import NO_TARGETS, Targets
 from dmpc.model.delays import Expansion
 from dmpc.model.network import Network
@@ -47,6 +48,8 @@ class Planner:
     ) -> None:
         self.net, self.expansion, self._options, self._link = net, expansion, options, link
         self.model: Network = expansion.network if expansion else net
+        if options.local and link.total(expansion is not None):
+            self.model = with_hidden_states(self.model, link)
         self._partition: Partition | None = None
         if link.size > 1 and not options.local:
             self._partition = Partition(self.model, link, previous._partition if previous else None)
@@ -60,8 +63,13 @@ class Planner:
             options.move_steps,
             {name: part.n_x for name, part in net._subsystems.items()} if expansion else None,
         )
+        self._nonlinear = link.total(net._nonlinear) > 0  # with local=True, on any rank
         self._own: HorizonSolver = HorizonSolver(
-            horizon, options.settings, options.thread_count, previous._own if previous else None
+            horizon,
+            options.settings,
+            options.thread_count,
+            previous._own if previous else None,
+            _nonlinear_solver(options.real_time) if self._nonlinear else linear_solver,
         )
         self.reader = ScheduleReader(
             net, None if expansion else (self._partition or horizon).signals
@@ -111,6 +119,8 @@ class Planner:
             plan.cost += horizon.meters.constant(past, targets)
         if self._has_limits:
             plan._multipliers = self._whole("row", self._shadow_prices(solution))
+        if self._nonlinear:
+            plan.note, plan.linearizations = solver.note, solver.linearizations  # type: ignore[attr-defined]
         if failed:
             self._diagnose(plan, solution, targets)
         if link.size > 1:
@@ -140,6 +150,8 @@ class Planner:
         self, x: Array, u_prev: Array | None, paid: Array | None, targets: Targets
     ) -> Problem:
         """The whole problem in the paper's form. It leaves the solver as it is."""
+        if self._nonlinear:
+            raise ValueError("problem() shows a quadratic program, and a network with f has none")
         horizon = self._unpartitioned
         if missing := horizon.missing(targets):
             horizon = horizon.reserving(missing)
@@ -195,7 +207,6 @@ class Planner:
 
     def _diagnose(self, plan: Plan, solution: Solution, targets: Targets) -> None:
         """Put the reason for a failure in the user's terms, the same on all ranks."""
-        plan.note = getattr(solution, "note", "")
         if solution.ray is not None:
             own = unlimited_inputs(self._horizon, solution.ray)
             plan.unbounded = tuple(text for rank in self._link.gather_json(own) for text in rank)
@@ -215,3 +226,9 @@ class Planner:
 
     def _whole(self, kind: str, own: Any) -> Any:
         return self._partition.whole(kind, own) if self._partition else own
+
+
+def _nonlinear_solver(real_time: bool) -> MakeSolver:
+    from dmpc.nonlinear.sqp import SQP  # linear networks import nothing of it
+
+    return partial(SQP, real_time=real_time)  # type: ignore[return-value]
