@@ -4,10 +4,14 @@ import csv
 import html
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from importlib import import_module
-from itertools import chain
+from itertools import chain, islice
 from typing import Any, NamedTuple
+
+ROWS = 10  # of a summary's table, which should fit on a screen
+_ENTRIES = 4  # in one of its cells
+_UNBROKEN = 16  # characters below which a cell stays on one line
 
 # Spreadsheets in some regions also split a line at semicolons and tabs.
 _FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠'])""")
@@ -28,7 +32,8 @@ class Summary(NamedTuple):
 
     def html(self) -> str:
         def element(tag: str, text: str) -> str:
-            style = "text-align:left" + ";white-space:nowrap" * (tag == "td" and len(text) < 16)
+            unbroken = tag == "td" and len(text) < _UNBROKEN
+            style = "text-align:left" + ";white-space:nowrap" * unbroken
             return f'<{tag} style="{style}">{html.escape(printable(text))}</{tag}>'
 
         rows = [
@@ -47,6 +52,27 @@ class Summary(NamedTuple):
             '<div class="tex2jax_ignore mathjax_ignore">'
             f"{element('p', self.headline)}{table}{notes}</div>"
         )
+
+
+def first_rows(
+    names: Collection[str], header: list[str], cells: Callable[[str], list[str]]
+) -> list[list[str]]:
+    """A table with a row for each of the first few subsystems."""
+    rows = [[name, *cells(name)] for name in islice(names, ROWS)]
+    if len(names) > ROWS:
+        rows.append([f"... {len(names) - ROWS:,} more", *[""] * len(header)])
+    return [["subsystem", *header], *rows] if rows else []
+
+
+def some(items: Collection[str]) -> str:
+    """The first few of `items`, and how many more there are."""
+    more = f" and {len(items) - _ENTRIES:,} more" if len(items) > _ENTRIES else ""
+    return ", ".join(islice(items, _ENTRIES)) + more
+
+
+def with_unit(label: str, unit: str | None) -> str:
+    """As in "air [°C]"."""
+    return f"{label} [{unit}]" if unit else label
 
 
 def printable(text: str) -> str:

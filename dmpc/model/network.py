@@ -19,6 +19,7 @@ from dmpc.model.splitting import split
 from dmpc.model.statespace import join
 from dmpc.model.structure import Structure
 from dmpc.model.subsystem import arguments_of, make_subsystem
+from dmpc.model.summary import plot_graph, summary
 from dmpc.model.systems import function_fields, is_system, system_fields
 
 Vector = ArrayLike | Mapping[str, float] | None
@@ -450,19 +451,13 @@ class Network(Structure):
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the coupling graph, and return the Matplotlib axes."""
-        from dmpc.display.plots import plot_network
-
-        return plot_network(self, ax)
+        return plot_graph(self, ax)
 
     def __repr__(self) -> str:
-        from dmpc.display.summaries import network_text
-
-        return network_text(self)
+        return summary(self).text()
 
     def _repr_html_(self) -> str:
-        from dmpc.display.summaries import network_html
-
-        return network_html(self)
+        return summary(self).html()
 
     def _find(self, name: str) -> Subsystem | Joint:
         part = self._subsystems.get(name) or self._joint.get(name)

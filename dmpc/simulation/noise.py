@@ -1,5 +1,6 @@
-"""Seeded Gaussian noise on a closed loop's signals."""
+"""Seeded Gaussian noise on a closed loop's signals, and sensors that drop out."""
 
+import itertools
 from collections.abc import Callable
 from copy import copy
 from typing import Any
@@ -23,12 +24,10 @@ def entropy(seed: Any) -> int:
 
 
 def deviations(name: str, value: Any, signal: Signal) -> Array | None:
-    """Standard deviations for a signal's entries. Those that a dict leaves out are zero."""
+    """Standard deviations for a signal's entries."""
     if value is None:
         return None
-    signal = copy(signal)
-    signal.operating_point = np.zeros(signal.size)
-    columns = signal.series(name, value)
+    columns = _levels(name, value, signal)
     if columns.shape[1] != 1 or (columns < 0).any():
         raise ValueError(
             f"{name} is a standard deviation: a number ≥ 0, or one for each of the {signal.size} "
@@ -37,9 +36,44 @@ def deviations(name: str, value: Any, signal: Signal) -> Array | None:
     return columns[:, 0]
 
 
+def chances(value: Any, signal: Signal, observer: Any) -> Array | None:
+    """The probability that each sensor gives no reading, with a column a step."""
+    if value is None:
+        return None
+    if getattr(observer, "missing", None) != "skip":
+        raise ValueError(
+            "dropout needs a controller that can do without a reading: "
+            "MPC(..., observer=dmpc.Observer(missing='skip'))"
+        )
+    columns = _levels("dropout", value, signal)
+    if ((columns < 0) | (columns > 1)).any():
+        raise ValueError("dropout is the probability that a reading is missing, from 0 to 1")
+    return columns
+
+
+def _levels(name: str, value: Any, signal: Signal) -> Array:
+    """Entries that a dict leaves out are zero, whatever the operating point."""
+    signal = copy(signal)
+    signal.operating_point = np.zeros(signal.size)
+    return signal.series(name, value)
+
+
 def source(sigma: Array | None, stream: list[int]) -> Noise:
     """A function that adds fresh noise. Equal streams give equal noise."""
     if sigma is None:
         return lambda values: values
     draw = np.random.default_rng(stream).standard_normal
     return lambda values: values + sigma * draw(len(sigma))
+
+
+def with_dropouts(noise: Noise, chance: Array | None, start: int, stream: list[int]) -> Noise:
+    """`noise`, and NaN for missing readings. It is called once a step, from step `start` on."""
+    if chance is None:
+        return noise
+    draw, steps = np.random.default_rng(stream).random, itertools.count(start)
+
+    def read(values: Array) -> Array:
+        missing = draw(len(values)) < chance[:, min(next(steps), chance.shape[1] - 1)]
+        return np.where(missing, np.nan, noise(values))
+
+    return read

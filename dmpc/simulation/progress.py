@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
-_pace: ContextVar[dict[str, float]] = ContextVar("pace")
+_timing: ContextVar[dict[str, float]] = ContextVar("timing")
 
 
 def progress_bar(items: Iterable[int], unit: str, shown: bool) -> AbstractContextManager[Any]:
@@ -14,14 +14,17 @@ def progress_bar(items: Iterable[int], unit: str, shown: bool) -> AbstractContex
         return nullcontext(items)
     from tqdm.auto import tqdm
 
-    return tqdm(items, unit=unit, leave=False, **_pace.get({}))
+    return tqdm(items, unit=unit, leave=False, **_timing.get({}))
 
 
 @contextmanager
-def paced(delay: float, interval: float) -> Iterator[None]:
+def bar_timing(delay: float, interval: float) -> Iterator[None]:
     """Within this, a bar appears after `delay` seconds and is redrawn every `interval`."""
-    before = _pace.set({"delay": delay, "mininterval": interval})
+    before = _timing.set({"delay": delay, "mininterval": interval})
     try:
         yield
     finally:
-        _pace.reset(before)
+        _timing.reset(before)
+
+
+paced = bar_timing

@@ -1,120 +1,143 @@
-"""A network's cost and limits, evaluated along a closed-loop trajectory.
+"""A network's cost, bills and limits, evaluated along a closed-loop trajectory.
 
 Step k counts u(k) and the state x(k+1) that it leads to, as in a plan.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from dmpc._types import Array
-from dmpc.model import checks
-from dmpc.model.matrices import stack
-from dmpc.model.network import Network
-from dmpc.model.parts import Constraint, Penalty, Soft
+from dmpc.model.parts import Meter, Penalty, Soft
+from dmpc.model.reader import ScheduleReader
+from dmpc.model.schedules import Schedules
 from dmpc.model.signals import Signal
+from dmpc.model.structure import Structure
 
 
-class Score(NamedTuple):
-    """Each step's cost, and the largest amount by which it exceeds a limit."""
+class Start(NamedTuple):
+    """What came before a run's first step."""
 
-    cost: Array
-    violation: Array
-
-
-def limits(net: Network, kind: str) -> tuple[Array, Array]:
-    """The stacked lower and upper limits of "x", "y", "u" or "du"; infinite where there is none."""
-
-    def side(name: str, absent: float) -> Array:
-        pairs = [(getattr(p, name), getattr(p, f"n_{kind[-1]}")) for p in net._subsystems.values()]
-        return np.concatenate([checks.constant(absent, n) if v is None else v for v, n in pairs])
-
-    return side(f"{kind}_min", -np.inf), side(f"{kind}_max", np.inf)
+    u_prev: Array
+    paid: Mapping[str, float]  # each meter's highest flow in this billing period
+    billed: Mapping[str, float]  # the part of it that the bill of an earlier run holds
 
 
-def model_outputs(net: Network, states: Array) -> Array:
-    """y = y_op + C (x − x_op), for a column of `states` at each step."""
-    if all(part.C is None and part.y_op is None for part in net._subsystems.values()):
-        return states
-    x_op, y_op = (Signal(kind, net._subsystems).operating_point[:, None] for kind in "xy")
-    return y_op + stack(net).C @ (states - x_op)
+class Score:
+    """Each step's `cost` and largest `violation`, and the meters' `flows` and `bills`.
 
-
-def score(
-    net: Network, x: Array, y: Array, u: Array, u_prev: Array, references: Mapping[str, Array]
-) -> Score:
-    """Judge a run. On one rank's share, `x` and `u` continue with the neighbours', or all is NaN.
-
-    `x` and `y` have a column more than `u`. A reference has its signal's shape, or one column.
+    `x` and `y` have a column more than `u`. On one rank's part of a network, `x` and `u` go on
+    with the neighbours' entries; without those, everything is NaN.
     """
-    parts = list(net._subsystems.values())
-    own = u[: net.n_u]
-    after = slice(-u.shape[1], None) if u.shape[1] else slice(0)
-    terms: dict[str, tuple[Array, Array | float, Sequence[Array | None]]] = {
-        "x": (x[: net.n_x, after], references["x"][:, after], [p.state_weight for p in parts]),
-        "y": (y[:, after], references["y"][:, after], [p.Qy for p in parts]),
-        "u": (own, references["u"], [p.input_weight for p in parts]),
-        "du": (np.diff(own, prepend=u_prev[:, None]), 0.0, [p.S for p in parts]),
-    }
-    total = Score(np.zeros(u.shape[1]), np.zeros(u.shape[1]))
-    for kind, (values, reference, weights) in terms.items():
+
+    def __init__(
+        self, net: Structure, schedules: Schedules, x: Array, y: Array, u: Array, start: Start
+    ) -> None:
+        steps = u.shape[1]
+        self.cost, self.violation = np.zeros(steps), np.zeros(steps)
+        self.flows = {name: np.full(steps, np.nan) for name in net._meters}
+        self.bills = dict.fromkeys(self.flows, np.nan if steps else 0.0)
+        if not steps:
+            return
+        self._net, self._reader = net, ScheduleReader(net)
+        self._stages = schedules.window(0, steps, True)
+        own = u[: net.n_u]
+        parts = net._subsystems.values()
+        self._add_signal("x", x[: net.n_x, 1:], "Q", [part.state_weight for part in parts])
+        self._add_signal("y", y[:, 1:], "Qy", [part.Qy for part in parts])
+        self._add_signal("u", own, "R", [part.input_weight for part in parts])
+        moves = np.diff(own, prepend=start.u_prev[:, None])
+        self._add_signal("du", moves, None, [part.S for part in parts])
+        self.cost += (self._field("x_price") * x[: net.n_x, 1:]).sum(axis=0)
+        self.cost += (self._field("u_price") * own).sum(axis=0)
+        self._add_joints(x, u, start)
+
+    def _field(self, key: str) -> Array:
+        return self._reader.value(self._stages, key)
+
+    def _add_signal(
+        self, kind: str, values: Array, weight: str | None, weights: Sequence[Array | None]
+    ) -> None:
+        parts = self._net._subsystems.values()
         sizes = [getattr(part, f"n_{kind[-1]}") for part in parts]
-        prices = [part.soft if kind in ("x", "y") else None for part in parts]
-        _add_cost(total, values - reference, weights, sizes)
-        _add_limits(total, values, *limits(net, kind), prices, sizes)
-
-    members: dict = net._subsystems | net._neighbors
-    states, inputs = (Signal(kind, members) for kind in "xu")
-    if (len(x), len(u)) != (states.size, inputs.size):
-        return Score(total.cost * np.nan, total.violation * np.nan)
-
-    def rows(part: Constraint | Penalty) -> Array:
-        at = x[:, :-1] if part.u else x[:, 1:]
-        on_states = sum(matrix @ at[states.slices[name]] for name, matrix in part.x.items())
-        return np.asarray(
-            sum((M @ u[inputs.slices[name]] for name, M in part.u.items()), on_states)
+        errors = values if weight is None else values - self._field(f"{kind}_ref")
+        self._add_squares(errors, weights, sizes, self._stages.get(weight))
+        soft = [part.soft if kind in ("x", "y") else None for part in parts]
+        self._add_limits(
+            values, self._field(f"{kind}_min"), self._field(f"{kind}_max"), soft, sizes
         )
 
-    for part in net._joint.values():
-        if part.terminal:
-            continue
-        if isinstance(part, Penalty):
-            _add_cost(total, rows(part) - part.target[:, None], [part.weight], [len(part.target)])
-        else:
-            _add_limits(total, rows(part), part.lower, part.upper, [part.soft], [len(part.lower)])
-    return total
+    def _add_joints(self, x: Array, u: Array, start: Start) -> None:
+        members: Any = self._net._subsystems | self._net._neighbors
+        states, inputs = (Signal(kind, members) for kind in "xu")
+        if (len(x), len(u)) != (states.size, inputs.size):
+            self.cost[:] = self.violation[:] = np.nan
+            return
+        for name, part in self._net._joint.items():
+            if part.terminal:
+                continue
+            on_x: Any = sum(M @ x[states.slices[member]] for member, M in part.x.items())
+            rows: Any = sum(M @ u[inputs.slices[member]] for member, M in part.u.items())
+            if part.x:
+                now = bool(part.u) if isinstance(part, Penalty) else part.with_input[:, None]
+                rows = rows + np.where(now, on_x[:, :-1], on_x[:, 1:])
+            if isinstance(part, Penalty):
+                self._add_squares(rows - part.target[:, None], [part.weight], [len(rows)], None)
+                continue
+            if isinstance(part, Meter):
+                rows = self._add_meter(name, part, rows, start)
+            own = self._reader.signals["row"].slices[name]
+            lower, upper = self._field("lower")[own], self._field("upper")[own]
+            self._add_limits(rows, lower, upper, [part.soft], [len(rows)])
 
+    def _add_meter(self, name: str, meter: Meter, drawn: Array, start: Start) -> Array:
+        """Add the bill, and return the flow. A step that raises the peak pays for the rise."""
+        own = self._reader.signals["meter"].slices[name]
+        base, buy, sell = (self._field(key)[own] for key in ("base", "buy", "sell"))
+        flow = drawn + base
+        peaks = np.maximum.accumulate(np.maximum(flow[0], start.paid.get(name, 0.0)))
+        charges = (flow * np.where(flow > 0, buy, sell))[0]
+        charges += meter.peak * np.diff(peaks, prepend=start.billed.get(name, 0.0))
+        self.cost += charges
+        self.flows[name], self.bills[name] = flow[0], float(charges.sum())
+        return flow
 
-def _add_cost(
-    total: Score, errors: Array, weights: Sequence[Array | None], sizes: Sequence[int]
-) -> None:
-    """Add ½ |errors|² in the block-diagonal norm of `weights`."""
-    diagonals = [
-        checks.constant(0.0, size) if weight is None or weight.ndim == 2 else weight
-        for weight, size in zip(weights, sizes, strict=True)
-    ]
-    total.cost[:] += 0.5 * np.einsum("i,ik,ik->k", np.concatenate(diagonals), errors, errors)
-    dense = [weight is not None and weight.ndim == 2 for weight in weights]
-    if any(dense):
-        matrix = sparse.block_diag([w for w, full in zip(weights, dense, strict=True) if full])
-        chosen = errors[np.repeat(dense, sizes)]
-        total.cost[:] += 0.5 * np.einsum("ik,ik->k", chosen, matrix @ chosen)
+    def _add_squares(
+        self,
+        errors: Array,
+        weights: Sequence[Array | None],
+        sizes: Sequence[int],
+        scheduled: Array | None,
+    ) -> None:
+        """Add ½ |errors|² in the norm of `weights`, whose diagonal ones may be `scheduled`."""
+        dense = [weight is not None and weight.ndim == 2 for weight in weights]
+        if scheduled is None:
+            diagonals = [
+                np.zeros(size) if weight is None or full else weight
+                for weight, full, size in zip(weights, dense, sizes, strict=True)
+            ]
+            scheduled = np.concatenate([np.zeros(0), *diagonals])[:, None]
+        in_matrix = np.repeat(dense, sizes).astype(bool)
+        diagonal = np.broadcast_to(scheduled * ~in_matrix[:, None], errors.shape)
+        self.cost += 0.5 * np.einsum("ik,ik,ik->k", diagonal, errors, errors)
+        if any(dense):
+            matrix = sparse.block_diag([w for w, full in zip(weights, dense, strict=True) if full])
+            self.cost += 0.5 * np.einsum("ik,ik->k", errors[in_matrix], matrix @ errors[in_matrix])
 
-
-def _add_limits(
-    total: Score,
-    values: Array,
-    lower: Array,
-    upper: Array,
-    prices: Sequence[Soft | None],
-    sizes: Sequence[int],
-) -> None:
-    """Add what soft limits charge, and note how far any limit is exceeded."""
-    excess = np.maximum(np.maximum(lower[:, None] - values, values - upper[:, None]), 0.0)
-    np.maximum(total.violation, excess.max(axis=0, initial=0.0), out=total.violation)
-    if any(prices):
-        pairs = [(soft.linear, soft.quadratic) if soft else (0.0, 0.0) for soft in prices]
-        linear, quadratic = np.repeat(pairs, sizes, axis=0).T
-        total.cost[:] += linear @ excess + 0.5 * quadratic @ excess**2
+    def _add_limits(
+        self,
+        values: Array,
+        lower: Array,
+        upper: Array,
+        prices: Sequence[Soft | None],
+        sizes: Sequence[int],
+    ) -> None:
+        """Add what soft limits charge, and note how far any limit is exceeded."""
+        excess = np.maximum(np.maximum(lower - values, values - upper), 0.0)
+        np.maximum(self.violation, excess.max(axis=0, initial=0.0), out=self.violation)
+        if any(prices):
+            pairs = [(soft.linear, soft.quadratic) if soft else (0.0, 0.0) for soft in prices]
+            linear, quadratic = np.repeat(pairs, sizes, axis=0).T
+            self.cost += linear @ excess + 0.5 * quadratic @ excess**2

@@ -1,9 +1,13 @@
 """The outcome of trying several horizons, and the choice among them."""
 
+from __future__ import annotations
+
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from dmpc.display.text import Summary, duration, pandas, write_csv
 from dmpc.simulation.run import Run
@@ -29,7 +33,8 @@ class Sweep:
     """What `tune_horizon` returns.
 
     `table` has a `Trial` for each horizon, in rising order, and `runs` maps horizons to their
-    runs. `period` is the sample period, or `None` where it is unspecified.
+    runs. `period` is the sample period, or `None` where it is unspecified. With meters, `bills`
+    has the sum of each completed run's bills, which is part of its cost.
     """
 
     table: tuple[Trial, ...]
@@ -37,6 +42,7 @@ class Sweep:
     period: float | None
     within: float
     time_budget: float | None
+    bills: dict[int, float] = field(default_factory=dict)
 
     @property
     def recommended(self) -> int | None:
@@ -75,15 +81,19 @@ class Sweep:
         """Draw cost, violations, step times and iterations, and return the four Matplotlib axes."""
         from dmpc.display.plots.sweep import plot_sweep
 
-        return plot_sweep(self, ax)
+        names = [name for name in Trial._fields if name != "failure"]
+        columns = {n: np.array([getattr(row, n) for row in self.table], float) for n in names}
+        columns["excess"] = np.array([self._excess(row) for row in self.table])
+        return plot_sweep(columns, self.recommended, self.within, self.period, self.time_budget, ax)
 
     def to_pandas(self) -> Any:
         """The table in pandas, indexed by horizon."""
-        return pandas().DataFrame(self.table, columns=Trial._fields).set_index("horizon")
+        header, rows = self._rows()
+        return pandas().DataFrame(rows, columns=header).set_index("horizon")
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the table to a file."""
-        write_csv(path, Trial._fields, self.table)
+        write_csv(path, *self._rows())
 
     def __repr__(self) -> str:
         return self._summary().text()
@@ -91,18 +101,24 @@ class Sweep:
     def _repr_html_(self) -> str:
         return self._summary().html()
 
+    def _rows(self) -> tuple[tuple[str, ...], list[tuple[Any, ...]]]:
+        if not self.bills:
+            return Trial._fields, list(self.table)
+        rows = [(*row, self.bills.get(row.horizon, math.nan)) for row in self.table]
+        return (*Trial._fields, "bill"), rows
+
     def _best(self) -> Trial | None:
         ranked = [row for row in self.table if row.feasible and math.isfinite(row.cost)]
         return min(ranked, key=lambda row: row.cost, default=None)
 
     def _excess(self, row: Trial) -> float:
-        """By what fraction a trial costs more than the best."""
+        """By what fraction a trial costs more than the best, which with prices may be a gain."""
         best = self._best()
         if best is None or math.isnan(row.cost):
             return math.nan
         if row.cost == best.cost:
             return 0.0
-        return row.cost / best.cost - 1 if best.cost else math.inf
+        return (row.cost - best.cost) / abs(best.cost) if best.cost else math.inf
 
     def _near_best(self) -> list[Trial]:
         return [row for row in self.table if row.feasible and self._excess(row) <= self.within]
@@ -133,6 +149,9 @@ class Sweep:
                 (row.mean_time, duration(row.mean_time)),
                 (row.worst_time, duration(row.worst_time)),
             ]
+            if self.bills:
+                bill = self.bills.get(row.horizon, math.nan)
+                shown.insert(1, (bill, f"{bill:.6g}"))
             if self.period is not None:
                 shown.append((row.worst_time, f"{row.worst_time / self.period:,.2%}"))
             note = "recommended" if row.horizon == recommended else ""
@@ -140,7 +159,8 @@ class Sweep:
                 note = "ended early" if row.failure else f"{row.unsolved_steps:,} unsolved"
             return [str(row.horizon), *("-" if math.isnan(v) else text for v, text in shown), note]
 
-        header = ["N", "cost", "above best", "violation", "infeasible", "iterations"]
+        header = ["N", "cost", *["bill"] * bool(self.bills), "above best", "violation"]
+        header += ["infeasible", "iterations"]
         header += ["mean step", "worst step", *["of period"] * (self.period is not None), ""]
         failures = [f"N = {row.horizon}: {row.failure}" for row in self.table if row.failure]
         return Summary(self.reason, [header, *map(cells, self.table)], failures)

@@ -1,5 +1,7 @@
 """Choosing the horizon by trying it in closed loop."""
 
+from __future__ import annotations
+
 import inspect
 import math
 import warnings
@@ -11,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dmpc.comm.link import CommunicationError, Link, connect
-from dmpc.model import checks
+from dmpc.model import checks, keywords
 from dmpc.model.network import Network
 from dmpc.mpc.controller import MPC
 from dmpc.mpc.plan import SolveError, SolveWarning
@@ -39,12 +41,28 @@ def tune_horizon(
     """Run the same closed loop with each of `horizons`, and recommend one.
 
     The recommendation is the shortest horizon that solves every step, costs at most the fraction
-    `within` more than the best, and whose worst step takes at most `time_budget` seconds.
+    `within` more than the best, and whose worst step takes at most `time_budget` seconds. The
+    cost includes prices and the meters' bills.
     A horizon that fails is a row of the table. After Ctrl-C, the exception's `sweep` has the rows
     so far.
 
-    `options` go to `MPC` or to `simulate`. Every horizon meets the same noise. Here `on_failure`
-    is "hold" by default, so that a run goes on after a failed step where it can.
+    Parameters
+    ----------
+    net, x0, steps
+        A discrete network, the plant's first state, and the length of each run.
+    horizons
+        The horizons to try.
+    within, time_budget
+        The fraction by which the cost may exceed the best, and the seconds that a step may take.
+    progress
+        Whether to show a progress bar.
+    **options
+        Keywords of `MPC` and of `simulate`, schedules included. Every horizon meets the same noise.
+        Here `on_failure` is "hold" by default, so that a run goes on after a failed step.
+
+    Returns
+    -------
+    Sweep
     """
     horizons = _checked_horizons(horizons)
     if isinstance(within, bool) or not isinstance(within, Real):
@@ -59,6 +77,8 @@ def tune_horizon(
     link = connect(design.get("comm"), design.get("timeout", 60.0))
     table: list[Trial] = []
     runs: dict[int, Run] = {}
+    bills: dict[int, float] = {}
+    total = link.total if design.get("local") else float
 
     def attempt(horizon: int) -> Trial:
         try:
@@ -69,12 +89,20 @@ def tune_horizon(
             nan = math.nan
             return Trial(horizon, False, nan, nan, 0, 0, nan, nan, nan, f"not built: {error}")
         runs[horizon], last = _run(mpc, x0, steps, study)
-        return _trial(horizon, runs[horizon], last, link, design.get("local", False))
+        run = runs[horizon]
+        if total(len(run.bills)) and not run.failure:
+            bills[horizon] = total(sum(run.bills.values()))
+        return _trial(horizon, run, total(run.cost), last, link)
 
     def sweep() -> Sweep:
         period = None if net.dt is True else net.dt
         return Sweep(
-            table=tuple(table), runs=runs, period=period, within=within, time_budget=time_budget
+            table=tuple(table),
+            runs=runs,
+            period=period,
+            within=within,
+            time_budget=time_budget,
+            bills=bills,
         )
 
     try:
@@ -102,6 +130,7 @@ def _split(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         [p.name for p in inspect.signature(f).parameters.values() if p.kind is p.KEYWORD_ONLY]
         for f in (MPC, simulate)
     )
+    study += keywords.NAMES
     for name in options:
         if name not in design + study:
             known = [*design, *study, "within", "time_budget"]
@@ -130,9 +159,8 @@ def _run(mpc: MPC, x0: Any, steps: int, study: dict[str, Any]) -> tuple[Run, lis
         return run, []
 
 
-def _trial(horizon: int, run: Run, last: list[str], link: Link, local: bool) -> Trial:
+def _trial(horizon: int, run: Run, cost: float, last: list[str], link: Link) -> Trial:
     statuses = [*run.status, *last]
-    cost = link.total(run.cost) if local else run.cost
     measured = [math.nan] * 4
     if run.steps:
         # All ranks must see one table, or they would recommend different horizons.

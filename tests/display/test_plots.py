@@ -2,14 +2,16 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
+from matplotlib.dates import date2num
 from matplotlib.text import Text
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import KDTree
 
 import dmpc
 import plants
-from tests.support.loops import HOSTILE_NAMES, carts, exact, scalar
+from tests.support.loops import HOSTILE_NAMES, carts, exact, scalar, site
 
 pytestmark = pytest.mark.filterwarnings("error")
 X0 = [1, 0, -2, 0]
@@ -46,6 +48,47 @@ def test_a_run_has_staircases_limits_references_and_names():
     assert position.get_ylim()[1] < 2, "a distant limit does not flatten the signals"
     assert any(set(line.get_ydata()) == {0.5} for line in position.lines)
     assert {"left", "right", "limit", "reference"} <= texts(position)
+
+
+def test_prices_flows_and_moving_limits_stand_on_the_forecast_s_clock():
+    index = pd.date_range("2025-06-01 22:00", periods=5, freq="h", tz="Asia/Tokyo")
+    columns = {
+        "site.buy": [3, 1, 2, 4, 4],
+        "site.upper": [1, 1, 2, 2, 2],
+        "car.x_min": [-np.inf, -np.inf, -np.inf, 2, -np.inf],
+    }
+    forecast, mpc = pd.DataFrame(columns, index), exact(site(), 4)
+    run = dmpc.simulate(mpc, 0, 4, forecast=forecast)
+    mpc.reset()
+    for axes in (run.plot(), mpc.solve(0, forecast=forecast).plot()):
+        energy, _, flow, price = axes
+        assert [ax.get_ylabel() for ax in axes] == [
+            "energy [kWh]",
+            "power [kW]",
+            "flow [kW]",
+            "buy",
+        ]
+        assert_allclose(price.lines[0].get_xydata()[:4].T, [date2num(index[:4]), [3, 1, 2, 4]])
+        assert_allclose(flow.lines[0].get_ydata()[:4], [0, 1, 1, 0], atol=1e-5)
+        assert_array_equal(flow.lines[1].get_ydata()[:4], [1, 1, 2, 2])
+        deadline = energy.lines[1]
+        assert_array_equal(
+            deadline.get_xydata()[deadline.get_markevery()], [[date2num(index[3]), 2]]
+        )
+        assert "23:00" in texts(price)
+    assert len(run.plot("site", plan=mpc.plan, step=1)) == 2
+
+
+def test_panels_go_by_name_and_by_unit_where_names_are_too_many():
+    net = dmpc.Network(1)
+    for k, states in enumerate((["air", "wall"], ["wall", "air"], ["$x^$", "air"], ["air"])):
+        eye, names = np.eye(len(states)), {"states": states, "inputs": [f"heater{k}"]}
+        net.add(f"s{k}", eye / 2, eye[0], units={"air": "°C", f"heater{k}": "kW"}, **names)
+    run = dmpc.simulate(exact(net), np.arange(7), 1)
+    axes = run.plot()
+    assert [ax.get_ylabel() for ax in axes] == ["air [°C]", "wall", "$x^$", "u[0] [kW]"]
+    assert [line.get_ydata()[0] for line in axes[0].lines] == [0, 3, 5, 6] and texts(axes[0])
+    assert [len(ax.lines) for ax in run.plot(signals=["wall", "x[1]"])] == [2, 1, 2]
 
 
 def test_a_thousand_subsystems_get_an_envelope_unless_some_are_chosen():
@@ -138,6 +181,13 @@ def test_the_sweep_marks_its_choice_and_its_failures(horizons, recommended):
     assert {"not feasible", "steps not solved"} <= texts(cost)
     assert ("recommended: 3" in texts(cost)) == (recommended is not None)
     assert_allclose(time.lines[1].get_ydata(), [1e3 * row.worst_time for row in sweep.table])
+
+
+def test_a_meter_is_in_the_graph_and_the_summary():
+    net = site(buy=0.2, peak=3, upper=10)
+    assert {"site", "meter"} <= texts(net.plot())
+    assert "Meter site on car: buy 0.2, peak 3, upper 10" in repr(net)
+    assert "energy [kWh]" in repr(net)
 
 
 def test_a_small_graph_has_an_arrow_from_source_to_target():

@@ -1,5 +1,7 @@
 """The controller as a block inside python-control's `interconnect`."""
 
+import warnings
+
 import control
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dmpc
 import plants
 from tests.support.control_cases import close_loop, random_network, updated
+from tests.support.loops import exact, site
 
 
 def integrator(name="cart", dt=1, **fields):
@@ -113,12 +116,69 @@ def test_awkward_names_and_periods(dt):
 def test_state_feedback_asks_for_states_where_the_output_is_something_else():
     net = integrator(C=2)
     net.add("plain", A=1, B=1)
-    assert dmpc.MPC(net, 1).to_iosystem().input_labels == ["cart_x[0]", "plain_y[0]"]
+    mpc = exact(net)
+    with pytest.warns(UserWarning, match=r"cart_x\[0\].*stays open.*full_state=True"):
+        assert mpc.to_iosystem().input_labels == ["cart_x[0]", "plain_y[0]"]
+    with warnings.catch_warnings(action="error"):
+        loop = connect(net.to_statespace(full_state=True), mpc.to_iosystem(full_state=True))
+    assert_allclose(respond(loop, [8, 4], 3).states[:2], [[8, 4, 2], [4, 2, 1]], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("inputs", "outputs", "reference"),
+    [
+        (["valve", "pump"], ["heat", "level"], "level_y_ref"),
+        (["tank_u[1]", "tank_u[0]"], ["tank_y[1]", "tank_y[0]"], "tank_y_ref[0]"),
+    ],
+    ids=["names", "numbered labels"],
+)
+def test_the_block_joins_the_user_s_own_plant_by_name(inputs, outputs, reference):
+    A, B, C = np.diag([0.9, 0.7]), np.array([[1, 0.2], [0, 2]]), np.diag([2, 3])
+    net = dmpc.Network(1)
+    net.add("tank", control.ss(A, B, C, 0, 1, inputs=["pump", "valve"], outputs=["level", "heat"]))
+    net.update("tank", Qy=1)
+    mpc = exact(net, 4, observer=True)
+    block = mpc.to_iosystem(references="tank.level.y_ref")
+    assert [str(label) for label in block.input_labels] == ["level", "heat", "level_y_ref"]
+    plant = control.ss(A, B[:, ::-1], C[::-1], 0, 1, inputs=inputs, outputs=outputs)
+    loop = control.interconnect([plant, block], inputs=reference, outputs=outputs[::-1])
+    expected = dmpc.simulate(mpc, [1, -1], 6, y_ref=[2, 0]).outputs
+    assert_allclose(respond(loop, [1, -1], 7, 2.0).outputs, expected, atol=1e-6)
+
+
+def test_schedules_follow_the_clock_and_the_state_remembers_the_peak():
+    net = site(peak=1)
+    study = {"x_min": [0, 0, 0, 3], "buy": {"site": [0.3, 0.2, 0.1]}, "paid": {"site": 2}}
+    loop = connect(net.to_statespace(), exact(net, 3).to_iosystem(**study))
+    assert_allclose(respond(loop, [0], 3).outputs, [[0, 1, 2]], atol=1e-5)
+
+
+def test_prices_and_limits_are_inputs_although_made_up_zeros_cross_them():
+    net = integrator(u_min=1, Q=0)
+    net.meter("site", u={"cart": 1}, sell=-9, peak=2)
+    mpc, given = exact(net, 2), {"u_max": [9, 2, 9, 9], "buy": [-6, -6, -2.5, -0.5]}
+    block = mpc.to_iosystem(references=["u_max", "site.buy"])
+    assert block.input_labels[1:] == ["cart_u_max[0]", "site_buy"]
+    source = control.ss([], [], [], 1, 1, inputs="limit", outputs="cart_u_max[0]")
+    loop = control.interconnect(
+        [net.to_statespace(), source, block], inputs=["limit", "site_buy"], outputs="cart_u[0]"
+    )
+    assert_allclose(respond(loop, [0], 4, [*given.values()]).outputs, [[5, 2, 2.5, 1]], atol=1e-5)
+    with pytest.raises(ValueError, match=r"at t = 1.*u_max"):
+        respond(loop, [0], 4, [[9, 0, 9, 9], given["buy"]])
 
 
 @pytest.mark.parametrize(
     ("references", "message"),
-    [("xref", "did you mean 'x_ref'"), (["d"], "no signal d"), (["u_ref"] * 2, "twice")],
+    [
+        ("xref", "did you mean 'x_ref'"),
+        (["d"], "no signal d"),
+        (["u_ref"] * 2, "twice"),
+        (["u_max", "cart.u_max"], "twice"),
+        ("buy", "no meter"),
+        ("kart.u_max", "did you mean 'cart'"),
+        ("A", r"to_iosystem\(A="),
+    ],
 )
 def test_bad_references_are_named(references, message):
     with pytest.raises(ValueError, match=message):

@@ -85,6 +85,25 @@ def test_pandas_csv_and_python_control_hold_the_same_numbers(tmp_path):
         assert_array_equal([float(row[name] or "nan") for row in rows], table[name])
 
 
+def test_names_and_units_are_in_tables_and_summaries_beside_the_numbered_labels():
+    names = {"states": ["place", "speed"], "outputs": ["place"], "inputs": ["force"]}
+    mpc = dmpc.MPC(carts(C=[1, 0], Qy=1, units={"place": "m", "force": "N"}, **names), 5)
+    run = dmpc.simulate(mpc, X0, 3, y_ref=[1, 2])
+    table, response = run.to_pandas(), run.to_response()
+    for name, number in (
+        ("right_place [m]", "right_x[0]"),
+        ("right_speed", "right_x[1]"),
+        ("right_place_y [m]", "right_y[0]"),
+        ("right_force [N]", "right_u[0]"),
+        ("right_place_y_ref [m]", "right_y_ref[0]"),
+    ):
+        assert_array_equal(table[name], table[number])
+        assert number not in run.to_pandas(numbered=False)
+    for label in ("right_speed", "right_x[1]"):
+        assert_array_equal(response.states[label], run.states[3])
+    assert "place -2 m, speed 0" in repr(run) and "force" in repr(mpc.plan)
+
+
 def test_a_run_without_a_step_still_converts(tmp_path):
     with pytest.raises(dmpc.SolveError) as caught:
         dmpc.simulate(exact(scalar(u_min=-1, x_max=5)), 7, 3, x_ref=[1, 2])

@@ -80,7 +80,7 @@ def test_subsystems_are_matched_by_name():
 
 
 @pytest.mark.parametrize("observer", [None, True])
-def test_a_plant_whose_signals_would_be_crossed_is_refused(observer):
+def test_a_plant_whose_subsystems_would_be_crossed_is_refused(observer):
     def network(**sizes):
         net = dmpc.Network(1)
         for name, size in sizes.items():
@@ -90,12 +90,67 @@ def test_a_plant_whose_signals_would_be_crossed_is_refused(observer):
     mpc = dmpc.MPC(network(a=1, b=2), 1, observer=observer)
     with pytest.raises(ValueError, match=r"plant: subsystem 'a' has n_[xy] = 2, but 1"):
         dmpc.simulate(mpc, [1, 2, 3], 1, plant=network(a=2, b=1))
-    swapped = network(b=2, a=1).to_statespace()
-    with pytest.raises(ValueError, match=r"plant: its inputs are \['b_u"):
-        dmpc.simulate(mpc, [1, 2, 3], 1, plant=swapped)
-    swapped.set_inputs(2)
-    with pytest.raises(ValueError, match=f"plant: its {'outputs' if observer else 'states'} are"):
-        dmpc.simulate(mpc, [1, 2, 3], 1, plant=swapped)
+
+
+def shuffled(system, rng):
+    """The same system with its states, inputs and outputs in another order."""
+    x, u, y = (rng.permutation(n) for n in (system.nstates, system.ninputs, system.noutputs))
+    labels = {
+        key: [str(getattr(system, f"{key[:-1]}_labels")[k]) for k in order]
+        for key, order in (("states", x), ("inputs", u), ("outputs", y))
+    }
+    A, B, C = system.A[np.ix_(x, x)], system.B[np.ix_(x, u)], system.C[np.ix_(y, x)]
+    return ct.ss(A, B, C, 0, system.dt, **labels)
+
+
+def as_nonlinear(system):
+    return ct.nlsys(
+        lambda t, x, u, p: system.A @ x + system.B @ u,
+        lambda t, x, u, p: system.C @ x,
+        states=system.state_labels,
+        inputs=system.input_labels,
+        outputs=system.output_labels,
+        dt=system.dt,
+    )
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_system_is_joined_by_name_in_any_order(seed):
+    rng, net = np.random.default_rng(seed), dmpc.Network(seed // 4)
+    for name in "abc":
+        keys = {"states": "pq", "inputs": "vw", "outputs": "mn", "disturbances": "e"}
+        names = {key: [name + s for s in letters] for key, letters in keys.items()}
+        A, B, C = rng.normal(size=(3, 2, 2))
+        net.add(name, A / 3, B, C=C, E=rng.normal(size=2), **(names if seed % 2 else {}))
+    net.couple(source="a", target="c", A=rng.normal(size=(2, 2)), B=rng.normal(size=(2, 2)))
+    mpc = exact(net if net.dt else net.sample(0.5), 2, observer=seed % 4 > 1)
+    study = {"x0": rng.normal(size=6), "steps": 4, "d": rng.normal(size=(3, 4))}
+    expected = dmpc.simulate(mpc, plant=net, **study)
+    system = shuffled(net.to_statespace(), rng)
+    for plant in (system, as_nonlinear(system)):
+        run = dmpc.simulate(mpc, plant=plant, **study)
+        assert_allclose(run.states, expected.states, atol=1e-6)
+        assert_allclose(run.outputs, expected.outputs, atol=1e-6)
+
+
+@pytest.mark.parametrize("named", [True, False])
+@pytest.mark.parametrize("observer", [None, True])
+def test_the_system_that_was_split_is_the_network_as_a_plant(named, observer):
+    labels = {"states": ["sa", "sb"], "inputs": ["ub", "ua"], "outputs": ["yb", "ya"]}
+    B, C = [[0, 1], [2, 0]], [[0, 3], [1, 0]]
+    system = ct.ss(np.diag([0.9, 0.8]), B, C, 0, 1, **(labels if named else {}))
+    net = dmpc.Network.from_statespace(system, {"a": [0], "b": [1]}, {"a": [1], "b": [0]})
+    mpc = exact(net, 3, observer=observer)
+    own, given = (dmpc.simulate(mpc, [1, 0.5], 9, plant=plant) for plant in (None, system))
+    assert_allclose(given.states, own.states, atol=1e-8)
+    assert_allclose(given.outputs, own.outputs, atol=1e-8)
+
+
+def test_an_observer_picks_its_outputs_by_name_out_of_more():
+    net = scalar(A=0.9, C=2, outputs=["level"])
+    plant = ct.ss(0.9, 1, [[7], [2]], 0, 1, outputs=["noise", "level"])
+    own, given = (dmpc.simulate(exact(net, observer=True), 1, 3, plant=p) for p in (None, plant))
+    assert_allclose(given.outputs, own.outputs)
 
 
 def test_a_linear_system_holds_about_the_operating_point():

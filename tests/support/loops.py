@@ -40,3 +40,12 @@ def carts(names=("left", "right"), **fields):
 def exact(net, horizon=1, **options):
     """A controller whose error is far below the tests' tolerances."""
     return dmpc.MPC(net, horizon, tol=1e-8, **options)
+
+
+def site(u_max=3, **tariff):
+    """x⁺ = x + u with 0 ≤ u and no cost but the bill of a meter on u."""
+    net = dmpc.Network(1)
+    names = {"states": ["energy"], "inputs": ["power"], "units": {"energy": "kWh", "power": "kW"}}
+    net.add("car", 1, 1, Q=0, R=0, u_min=0, u_max=u_max, **names)
+    net.meter("site", u={"car": 1}, **tariff)
+    return net

@@ -1,6 +1,9 @@
-"""Matplotlib plots. Importing this package imports Matplotlib."""
+"""Matplotlib plots. Import these modules only when a plot is asked for."""
 
-from dmpc.display.plots.graph import plot_network
-from dmpc.display.plots.signals import plot_plan
+from typing import Any
 
-__all__ = ["plot_network", "plot_plan"]
+from dmpc.mpc import views
+
+
+def plot_plan(plan: Any, subsystems: Any = None, **more: Any) -> Any:
+    return views.plot(plan, subsystems, *map(more.get, ("signals", "run", "step", "ax")))

@@ -15,7 +15,9 @@ FAILED = "C3"
 INK = "0.25"
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
-_LONGEST = 24
+_LONGEST = 24  # characters of a name
+_CHARACTERS_PER_INCH = 19  # in a legend
+_HANDLE = 8  # characters that a legend's sample line takes
 
 
 def make_axes(ax: Any, rows: int, columns: int, size: tuple[float, float]) -> Any:
@@ -45,8 +47,8 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
     if not entries:
         return
     artists, texts = zip(*entries, strict=True)
-    room = 19 * ax.bbox.width / ax.figure.dpi  # in characters
-    widths = [len(text) + 8 for text in texts]
+    room = _CHARACTERS_PER_INCH * ax.bbox.width / ax.figure.dpi
+    widths = [len(text) + _HANDLE for text in texts]
     # The texts are filled in afterwards: Matplotlib drops one that starts with an underscore.
     box = ax.legend(
         artists,

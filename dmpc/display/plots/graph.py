@@ -1,5 +1,6 @@
 """The coupling graph."""
 
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,9 @@ from dmpc._types import Array, Index
 from dmpc.display.plots import layout
 from dmpc.display.plots.canvas import INK, PLAIN_TEXT, legend, make_axes, short
 from dmpc.display.text import count
-from dmpc.model.network import Network
-from dmpc.model.parts import Constraint
 
 _NAMED = 16  # subsystems up to which the graph has names and arrows
-_NAMED_JOINTS = 4
+_NAMED_JOINTS = 4  # as many as fit inside the ring
 _EDGES = 50_000  # drawn at most
 _NODES: dict[str, dict[str, Any]] = {
     "subsystem": {"marker": "o", "color": "C0"},
@@ -24,21 +23,27 @@ _NODES: dict[str, dict[str, Any]] = {
     "on another rank": {"marker": "o", "color": "0.7"},
     "constraint": {"marker": "s", "color": "C1"},
     "penalty": {"marker": "D", "color": "C2"},
+    "meter": {"marker": "^", "color": "C4"},
 }
 
 
-def plot_network(net: Network, ax: Any = None) -> Axes:
-    """Draw subsystems, couplings, constraints and penalties, and return the axes."""
-    names = [*net._subsystems, *net._neighbors]
+def plot_graph(
+    kinds: Mapping[str, str],
+    arrows: Sequence[tuple[str, str]],
+    joints: Mapping[str, Iterable[str]],
+    ax: Any,
+) -> Axes:
+    """Draw a graph, and return the axes.
+
+    `kinds` says what each node is, the subsystems first. `arrows` go from source to target, and
+    `joints` has the members of each constraint, penalty and meter.
+    """
+    names = [name for name in kinds if name not in joints]
     place = {name: k for k, name in enumerate(names)}
-    couplings = _pairs([(place[s], place[t]) for t in net._subsystems for s in net._incoming[t]])
-    members = [[place[name] for name in part.x | part.u] for part in net._joint.values()]
+    couplings = _pairs([(place[source], place[target]) for source, target in arrows])
+    members = [[place[name] for name in group] for group in joints.values()]
     ties = _pairs([(len(names) + j, k) for j, group in enumerate(members) for k in group])
-    kinds = np.array(
-        ["subsystem" if part.n_u else "no input" for part in net._subsystems.values()]
-        + ["on another rank"] * len(net._neighbors)
-        + ["constraint" if isinstance(p, Constraint) else "penalty" for p in net._joint.values()]
-    )
+    kind_of = np.array([kinds[name] for name in (*names, *joints)], dtype=str)
     small = len(names) <= _NAMED
     (axis,) = make_axes(ax, 1, 1, (6.5, 3.2 if len(names) < 3 else 5.5))
     points = layout.ring(len(names)) if small else layout.spread(len(names), couplings)
@@ -46,8 +51,7 @@ def plot_network(net: Network, ax: Any = None) -> Axes:
     size = 16 if small else float(np.clip(100 / np.sqrt(len(names)), 0.8, 9))
     if small:
         _draw_arrows(axis, points, couplings, size)
-        joints = list(net._joint) if len(members) <= _NAMED_JOINTS else []
-        _write_names(axis, points, names, joints)
+        _write_names(axis, points, names, list(joints) if len(joints) <= _NAMED_JOINTS else [])
     else:
         undirected = np.unique(np.sort(couplings, axis=1), axis=0)
         _draw_lines(axis, points, undirected, color="0.55", linewidth=min(1, size / 4))
@@ -55,14 +59,15 @@ def plot_network(net: Network, ax: Any = None) -> Axes:
 
     entries = []
     for kind, look in _NODES.items():
-        if (chosen := kinds == kind).any():
+        if (chosen := kind_of == kind).any():
             joint = look["marker"] != "o"
             few = max(0.6 * size, 7) if chosen.sum() <= _NAMED else 0.7 * size
             axis.plot(*points[chosen].T, linestyle="", ms=few if joint else size, mew=0, **look)
             entries.append((Line2D([], [], linestyle="", **look), kind))
     legend(axis, entries if len(entries) > 1 else [])
     shown = f" (one in {len(couplings) // _EDGES + 1} drawn)" if len(couplings) > _EDGES else ""
-    axis.set_xlabel(f"{count(len(net), 'subsystem')}, {count(len(couplings), 'coupling')}{shown}")
+    own = len(names) - int(np.sum(kind_of == "on another rank"))
+    axis.set_xlabel(f"{count(own, 'subsystem')}, {count(len(couplings), 'coupling')}{shown}")
     axis.set(xticks=[], yticks=[], frame_on=False)
     if small:
         heights = (-1.3, 1.3) if len(names) > 2 else (points[:, 1].min(initial=0) - 0.3, 0.35)

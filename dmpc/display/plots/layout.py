@@ -6,7 +6,8 @@ from scipy.sparse import csgraph
 
 from dmpc._types import Array, Index
 
-_PIVOTS = 24
+_PIVOTS = 24  # enough to fix two dimensions; each costs one search of the graph
+_CHAIN = 1e-2  # ratio of the second dimension to the first below which the graph is a chain
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
@@ -31,11 +32,11 @@ def spread(nodes: int, edges: Index) -> Array:
     squares -= squares.mean(axis=0)
     squares -= squares.mean(axis=1, keepdims=True)
     _, strength, directions = np.linalg.svd(squares, full_matrices=False)
-    if strength[1] < 1e-2 * strength[0]:
+    if strength[1] < _CHAIN * strength[0]:
         return _folded(np.argsort(np.argsort(directions[0], kind="stable")))
     points = directions[:2].T * np.sqrt(strength[:2])
     first, second = graph.nonzero()
-    return _parted(points / np.linalg.norm(points[first] - points[second], axis=1).mean())
+    return _separated(points / np.linalg.norm(points[first] - points[second], axis=1).mean())
 
 
 def _connected(nodes: int, edges: Index) -> sparse.csr_array:
@@ -58,7 +59,7 @@ def _folded(rank: Index) -> Array:
     return np.column_stack([np.where(row % 2, width - 1 - column, column), -2.0 * row])
 
 
-def _parted(points: Array) -> Array:
+def _separated(points: Array) -> Array:
     """Move points that coincide, such as the leaves of a star, onto a spiral about their place."""
     cell = np.unique(np.round(20 * points), axis=0, return_inverse=True)[1].ravel()
     order = np.argsort(cell, kind="stable")

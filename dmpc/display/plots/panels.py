@@ -1,49 +1,76 @@
 """Which entries of which signals go into which panel."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
+from dmpc._numbers import unknown
+from dmpc.display.trajectory import Choice, Entry, Series, Trajectory
 
-from dmpc._types import Index
-from dmpc.model import checks
-from dmpc.model.network import Network
-from dmpc.model.signals import Signal
-
-Choice = str | Iterable[str] | None
-
-# A signal with more components than this gets one panel for all of them.
-_COMPONENTS = {"x": 6, "y": 3, "u": 3}
+_MOST_PANELS = {"x": 6}  # for one kind of signal, so that a figure fits on a page
+_MOST_OTHER_PANELS = 3
+_MOST_LABELS = 2  # in one title
+# The first grouping that needs few enough panels is taken.
+_GROUPINGS: tuple[Callable[[Entry], Hashable], ...] = (
+    lambda entry: (entry.label, entry.unit),
+    lambda entry: (entry.position, entry.unit),
+    lambda entry: entry.unit,
+    lambda entry: None,
+)
 
 
 class Panel(NamedTuple):
-    """Rows of the signal `kind`, and the subsystem that each belongs to."""
+    """Rows of the series `kind`, and the owner of each."""
 
     title: str
+    unit: str | None
     kind: str
-    rows: Index
+    rows: list[int]
     owners: list[str]
 
 
-def make_panels(
-    nets: Mapping[str, Network], subsystems: Choice, signals: Choice, default: Iterable[str]
-) -> list[Panel]:
-    """A panel for each component, shared by all subsystems. `nets` lays out each kind of signal."""
-    chosen = None if subsystems is None else dict.fromkeys(_listed("subsystems", subsystems))
-    for name in chosen or ():
-        if not any(name in net._subsystems for net in nets.values()):
-            raise ValueError(checks.unknown("subsystem", name, nets["u"]._subsystems))
+def make_panels(trajectory: Trajectory, subsystems: Choice, signals: Choice) -> list[Panel]:
+    """A panel for each signal, shared by all subsystems that have it."""
+    series = trajectory.series
+    rows = _chosen_rows(series, subsystems)
     panels = []
-    for wanted in default if signals is None else _listed("signals", signals):
-        match = re.fullmatch(r"([xyu])(?:\[(\d+)\])?", wanted)
-        if match is None:
-            raise ValueError(f"signals: expected 'x', 'y', 'u' or such as 'x[0]', got {wanted!r}")
-        found = _panels(match[1], match[2], nets[match[1]], chosen)
+    for wanted in trajectory.shown if signals is None else _listed("signals", signals):
+        kind, fits = _meaning(wanted, series)
+        entries = series[kind].entries
+        found = _grouped(kind, entries, [k for k in rows[kind] if fits(entries[k])])
         if not found and signals is not None:
             raise ValueError(f"signals: none of the subsystems to draw has {wanted}")
         panels += found
     return panels
+
+
+def _chosen_rows(series: Mapping[str, Series], subsystems: Choice) -> dict[str, Sequence[int]]:
+    if subsystems is None:
+        return {kind: range(len(one.entries)) for kind, one in series.items()}
+    chosen = set(_listed("subsystems", subsystems))
+    known = {entry.owner for one in series.values() for entry in one.entries}
+    for name in sorted(chosen - known):
+        raise ValueError(unknown("subsystem", name, known))
+    return {
+        kind: [k for k, entry in enumerate(one.entries) if entry.owner in chosen]
+        for kind, one in series.items()
+    }
+
+
+def _meaning(wanted: str, series: Mapping[str, Series]) -> tuple[str, Callable[[Entry], bool]]:
+    """The kind that an item of `signals` stands for, and a test of its entries."""
+    if wanted in series:
+        return wanted, lambda entry: True
+    if match := re.fullmatch(r"([xyud])\[(\d+)\]", wanted):
+        return match[1], lambda entry: entry.position == int(match[2])
+    kinds = {entry.label: kind for kind in reversed(list(series)) for entry in series[kind].entries}
+    if wanted not in kinds:
+        raise ValueError(
+            f"signals: expected {', '.join(map(repr, series))}, such as 'x[0]', or a signal's "
+            f"name; {unknown('signal', wanted, kinds)}"
+        )
+    return kinds[wanted], lambda entry: entry.label == wanted
 
 
 def _listed(argument: str, choice: Any) -> list[str]:
@@ -56,22 +83,21 @@ def _listed(argument: str, choice: Any) -> list[str]:
     return names
 
 
-def _panels(
-    kind: str, component: str | None, net: Network, chosen: Mapping[str, None] | None
-) -> list[Panel]:
-    starts, names = Signal(kind, net._subsystems).starts, net.names
-    owner = np.repeat(np.arange(len(names)), np.diff(starts))
-    rows = np.flatnonzero(np.array([chosen is None or name in chosen for name in names])[owner])
-    index = rows - starts[owner[rows]]
-    width = int(index.max(initial=-1)) + 1
-    if component is not None:
-        groups = {f"{kind}[{component}]": rows[index == int(component)]}
-    elif width > _COMPONENTS[kind]:
-        groups = {f"{kind}[0…{width - 1}]": rows}
+def _grouped(kind: str, entries: Sequence[Entry], rows: list[int]) -> list[Panel]:
+    for grouping in _GROUPINGS:
+        groups = defaultdict(list)
+        for k in rows:
+            groups[grouping(entries[k])].append(k)
+        if len(groups) <= _MOST_PANELS.get(kind, _MOST_OTHER_PANELS):
+            break
+    return [_panel(kind, [entries[k] for k in group], group) for group in groups.values()]
+
+
+def _panel(kind: str, entries: list[Entry], rows: list[int]) -> Panel:
+    owners, positions, labels, units = zip(*entries, strict=True)
+    names, first, last = dict.fromkeys(labels), min(positions), max(positions)
+    if len(names) <= _MOST_LABELS:
+        title = ", ".join(names)
     else:
-        groups = {f"{kind}[{k}]": rows[index == k] for k in range(width)}
-    return [
-        Panel(title, kind, group, [names[k] for k in owner[group]])
-        for title, group in groups.items()
-        if len(group)
-    ]
+        title = f"{kind}[{first}]" if first == last else f"{kind}[{first}…{last}]"
+    return Panel(title, units[0] if len(set(units)) == 1 else None, kind, rows, list(owners))

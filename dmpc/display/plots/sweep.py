@@ -1,5 +1,6 @@
 """A horizon sweep."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,26 +8,31 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from dmpc._types import Array
 from dmpc.display.plots.canvas import FAILED, INK, legend, make_axes
-from dmpc.simulation.sweep import Sweep, Trial
 
 _DOTS: dict[str, Any] = {"marker": "o", "markersize": 4}
 _BOUND: dict[str, Any] = {"color": INK, "linewidth": 0.9, "linestyle": (0, (6, 3))}
 _CHOSEN: dict[str, Any] = {"color": "C2", "linewidth": 6, "alpha": 0.3, "zorder": 0}
 
 
-def plot_sweep(sweep: Sweep, ax: Any) -> Any:
-    """Cost, step time, limits and iterations against the horizon."""
+def plot_sweep(
+    column: Mapping[str, Array],
+    recommended: int | None,
+    within: float,
+    period: float | None,
+    budget: float | None,
+    ax: Any,
+) -> Any:
+    """Cost, step time, limits and iterations against the horizon.
+
+    `column` has the sweep's table by field, and each cost's "excess" over the best.
+    """
     axes = make_axes(ax, 2, 2, (9, 6))
     cost, time, limits, effort = axes
-    column = {
-        name: np.array([getattr(row, name) for row in sweep.table], dtype=float)
-        for name in Trial._fields
-        if name != "failure"
-    }
     horizons = column["horizon"]
-    _cost(cost, sweep, horizons, column["feasible"] > 0)
-    _time(time, sweep, horizons, column["mean_time"], column["worst_time"])
+    _cost(cost, column, recommended, within)
+    _time(time, column, period, budget)
 
     (line,) = limits.plot(horizons, column["violation"], **_DOTS)
     limits.set_ylabel("largest violation")
@@ -44,8 +50,8 @@ def plot_sweep(sweep: Sweep, ax: Any) -> Any:
     effort.set_ylabel("mean iterations a step")
     effort.set_ylim(0, 1.1 * (np.nanmax(column["mean_iterations"], initial=0) or 1))
     for axis in axes:
-        if sweep.recommended is not None:
-            axis.axvline(sweep.recommended, **_CHOSEN)
+        if recommended is not None:
+            axis.axvline(recommended, **_CHOSEN)
         axis.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         axis.grid(alpha=0.25)
     for axis in (limits, effort):
@@ -53,15 +59,15 @@ def plot_sweep(sweep: Sweep, ax: Any) -> Any:
     return axes
 
 
-def _cost(ax: Axes, sweep: Sweep, horizons: Any, feasible: Any) -> None:
+def _cost(ax: Axes, column: Mapping[str, Array], recommended: int | None, within: float) -> None:
     """The excess over the best cost, on a scale that shows both 0.1% and 1,000%."""
-    excess = np.array([100 * sweep._excess(row) for row in sweep.table])
-    margin = 100 * sweep.within
+    horizons, feasible = column["horizon"], column["feasible"] > 0
+    excess, margin = 100 * column["excess"], 100 * within
     ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.clip(margin, 0.01, 10))))
     ax.plot(horizons, np.where(feasible, excess, np.nan), **_DOTS)
     entries = [(ax.axhline(margin, **_BOUND), f"within {margin:g}%")]
-    if sweep.recommended is not None:
-        entries.insert(0, (Line2D([], [], **_CHOSEN), f"recommended: {sweep.recommended}"))
+    if recommended is not None:
+        entries.insert(0, (Line2D([], [], **_CHOSEN), f"recommended: {recommended}"))
     if not feasible.all():
         failed = horizons[~feasible]
         place = ax.get_xaxis_transform()
@@ -74,14 +80,17 @@ def _cost(ax: Axes, sweep: Sweep, horizons: Any, feasible: Any) -> None:
     legend(ax, entries)
 
 
-def _time(ax: Axes, sweep: Sweep, horizons: Any, mean: Any, worst: Any) -> None:
+def _time(
+    ax: Axes, column: Mapping[str, Array], period: float | None, budget: float | None
+) -> None:
+    horizons, mean, worst = column["horizon"], column["mean_time"], column["worst_time"]
     entries = [
         (ax.plot(horizons, 1e3 * seconds, **_DOTS)[0], text)
         for seconds, text in ((mean, "mean"), (worst, "worst"))
     ]
     for seconds, text, look in (
-        (sweep.period, "period", _BOUND),
-        (sweep.time_budget, "budget", _BOUND | {"linestyle": ":", "linewidth": 1.3}),
+        (period, "period", _BOUND),
+        (budget, "budget", _BOUND | {"linestyle": ":", "linewidth": 1.3}),
     ):
         if seconds is not None:
             entries.append((ax.axhline(1e3 * seconds, **look), text))
