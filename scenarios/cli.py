@@ -146,7 +146,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _execute(command: str, options: dict[str, Any]) -> None:
     os.environ["MPLBACKEND"] = "Agg"
-    from dmpc.simulation.progress import paced
+    from dmpc.simulation.progress import bar_timing
     from scenarios import commands
 
     log, handler = logging.getLogger("dmpc"), logging.StreamHandler()
@@ -156,7 +156,7 @@ def _execute(command: str, options: dict[str, Any]) -> None:
         log.addHandler(handler)
     try:
         # Progress bars appear only on long runs, and do not flood a log file.
-        with paced(delay=1, interval=0.1 if sys.stderr.isatty() else 2):
+        with bar_timing(delay=1, interval=0.1 if sys.stderr.isatty() else 2):
             getattr(commands, command)(**options)
     finally:
         log.setLevel(level)
