@@ -41,7 +41,7 @@ def finite(where: str, name: str, value: Any) -> Array:
     array = value.copy() if plain else numbers(where, name, value)
     if not all_finite(array):
         raise ValueError(f"{where}: {name} must be finite, but holds NaN or infinity")
-    array.setflags(False)  # read-only; by keyword this takes three times as long
+    array.setflags(False)  # type: ignore[call-arg]  # `write`; by keyword it is slower
     return array
 
 

@@ -27,13 +27,13 @@ def coupling_matrices(
             by_rows_and_columns(where, value, target.states, source.names(kind))
             for value, kind in zip((A, B, E), "xud", strict=True)
         )
-    A = None if A is None else checks.matrix(where, "A", A, rows, source.n_x)
-    B = None if B is None else checks.matrix(where, "B", B, rows, source.n_u)
-    E = None if E is None else checks.matrix(where, "E", E, rows, source.n_d)
-    if old is UNCOUPLED:
-        return Coupling(A, B, E)
-    given = {"A": A, "B": B, "E": E}
-    return old._replace(**{key: value for key, value in given.items() if value is not None})
+    return Coupling(
+        old.A if A is None else checks.matrix(where, "A", A, rows, source.n_x),
+        old.B if B is None else checks.matrix(where, "B", B, rows, source.n_u),
+        old.E if E is None else checks.matrix(where, "E", E, rows, source.n_d),
+        old.delay,
+        old.f,
+    )
 
 
 def with_delay_and_function(

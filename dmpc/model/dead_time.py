@@ -1,8 +1,10 @@
 """A part's matrices, sorted by how late they act."""
 
+from typing import Any
+
 import numpy as np
 
-from dmpc._types import Array, Index
+from dmpc._types import Index
 from dmpc.model.parts import Coupling, SampledDelay, Subsystem, Tap
 
 
@@ -30,7 +32,7 @@ def check_sampled(where: str, part: Subsystem | Coupling) -> None:
     if not isinstance(part.delay, SampledDelay):
         return
     for key in "BE" if isinstance(part, Subsystem) else "ABE":
-        whole: Array | None = getattr(part, key)
+        whole: Any = getattr(part, key)
         terms = [M for tap in part.delay.taps if (M := getattr(tap, key)) is not None]
         if whole is None and not terms:
             continue

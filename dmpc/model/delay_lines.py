@@ -65,33 +65,35 @@ class DelayLines(Generic[Net]):
             self._allot(name, apart or name in fixed)
 
     def network(self) -> Net:
-        net, hosted = self._net.copy(), self._hosted
+        """The network with these lines in place of its dead time and D."""
+        net, hosted = self._net.copy(), self._hosted.keys()
         for name in self._late:
             self._write(name)
         for name, sources in self._net._incoming.items():
-            if name in self._late or not hosted.keys().isdisjoint(sources):
-                for source, part in {name: net._subsystems[name], **sources}.items():
-                    self._write_prompt(name, source, part)
+            if name in self._late or not hosted.isdisjoint(sources):
+                self._write_prompt(name, name, net._subsystems[name])
+                for source, coupling in sources.items():
+                    self._write_prompt(name, source, coupling)
         for name, blocks in self._blocks.items():
-            own, functions = blocks.pop(name, {}), self._net._incoming.get(name, {})
-            part = net._subsystems.get(name)
-            net._subsystems[name] = (
-                self._host(name, own) if part is None else self._grown(name, own)
-            )
-            net._incoming[name] = {
-                source: Coupling(
-                    *map(block.get, "ABE"), f=getattr(functions.get(source), "f", None)
-                )
-                for source, block in blocks.items()
-            }
+            own, before = blocks.pop(name, {}), self._net._incoming.get(name, {})
+            make = self._grown if name in self._net._subsystems else self._host
+            net._subsystems[name], net._incoming[name] = make(name, own), {}
+            for source, block in blocks.items():
+                A, B, E = map(block.get, "ABE")
+                f = before[source].f if source in before else None
+                net._incoming[name][source] = Coupling(A, B, E, None, f)
         for name, joint in net._joint.items():
-            if joint.past or not hosted.keys().isdisjoint(joint.x):
-                x = {key: _padded(M, (len(M), self._size(key))) for key, M in joint.x.items()}
-                for slot, column in _past(joint).items():
-                    host, k = self.place[self._longest[slot[:3]], slot]
-                    x.setdefault(host, np.zeros((len(column), self._size(host))))[:, k] += column
-                net._joint[name] = joint._replace(x=x, **({"past": None} if joint.past else {}))
+            if joint.past or not hosted.isdisjoint(joint.x):
+                net._joint[name] = self._rewritten(joint)
         return net
+
+    def _rewritten(self, joint: Any) -> Any:
+        """A constraint, penalty or meter on the states with slots."""
+        x = {name: _padded(M, (len(M), self._size(name))) for name, M in joint.x.items()}
+        for slot, column in _past(joint).items():
+            host, k = self.place[self._longest[slot[:3]], slot]
+            x.setdefault(host, np.zeros((len(column), self._size(host))))[:, k] += column
+        return joint._replace(x=x, past=None) if joint.past else joint._replace(x=x)
 
     def _late_columns(self, terms: Mapping[str, Any]) -> list[tuple[Slot, Array]]:
         return [

@@ -90,7 +90,7 @@ def _minimal(A: Array, B: Array, C: Array, discrete: bool) -> tuple[Array, Array
 def _krylov_basis(A: Array, B: Array, negligible: float) -> Array:
     """An orthonormal basis of the span of B, AB, A²B and so on, by Arnoldi's process."""
     basis, count, norm = np.zeros((len(A), len(A))), 0, np.linalg.norm(A, 1) if len(A) else 0.0
-    pending = [(column, np.linalg.norm(column)) for column in B.T]
+    pending: list[tuple[Array, Any]] = [(column, np.linalg.norm(column)) for column in B.T]
     while pending and count < len(A):
         vector, size = pending.pop(0)
         for _ in range(2):  # the second pass removes what rounding left of the first

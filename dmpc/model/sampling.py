@@ -78,7 +78,7 @@ def _hold_each(net: Structure, dt: float) -> Blocks:
         if not finite.all():
             raise ValueError(f"subsystem {names[finite.argmin()]!r}: {_OVERFLOW}")
         incoming = [net._incoming[name] for name in names]
-        links = [link for sources in incoming for link in sources.values()]
+        links: list[Any] = [link for sources in incoming for link in sources.values()]
         own = list(range(len(names)))
         takers = [k for k, sources in enumerate(incoming) for _ in sources]
         B, E = (_times(integral, own, [getattr(part, key) for part in parts]) for key in "BE")
@@ -89,7 +89,7 @@ def _hold_each(net: Structure, dt: float) -> Blocks:
             names, incoming, _frozen(transition), B, E, strict=True
         ):
             blocks[name] = {source: next(held) for source in sources}
-            blocks[name][name] = Coupling(*matrices)
+            blocks[name][name] = Coupling(*matrices)  # type: ignore[arg-type]
     return blocks
 
 
@@ -193,7 +193,7 @@ def _hold_all(net: Structure, dt: float) -> Blocks:
         blocks[target] = {}
         for source in net._subsystems:
             cut = [matrix[rows, signal.slices[source]] for matrix, signal in whole]
-            kept = [block if source == target or block.any() else None for block in cut]
+            kept: list[Any] = [block if source == target or block.any() else None for block in cut]
             if any(block is not None for block in kept):
                 blocks[target][source] = Coupling(*kept)
     if any(part.delay is not None for part in net._dynamics()):

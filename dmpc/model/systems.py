@@ -39,6 +39,7 @@ def is_system(value: object) -> bool:
 
 def read_system(where: str, system: Any) -> System:
     """The matrices, period and names. A transfer function gets a minimal realisation."""
+    names: dict[str, Any]
     if hasattr(system, "ninputs"):
         dt, names = system.dt, {kind: own_names(system, kind) for kind in ("inputs", "outputs")}
     else:
@@ -105,7 +106,7 @@ def disturbance_columns(where: str, B: Any, D: Any, columns: list[int]) -> Array
     """E, for the inputs of a system that are measured disturbances."""
     if abs(D[:, columns]).sum():
         raise ValueError(f"{where}: D must be zero for disturbances, which act on the state alone")
-    return B[:, columns]  # type: ignore[no-any-return]
+    return B[:, columns]
 
 
 def function_fields(
