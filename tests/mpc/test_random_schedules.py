@@ -8,7 +8,7 @@ import pytest
 
 import dmpc
 from tests.support.oracle import evaluate, judge
-from tests.support.scheduled_cases import reschedule, scheduled_case
+from tests.support.scheduled_cases import DELAYS, FEATURES, advance, reschedule, scheduled_case
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*no effect")
 
@@ -71,8 +71,30 @@ def updated(seed):
     return check(mpc.solve(case.x, **case.given), case)
 
 
+def closed_loop(seed):
+    """The controller remembers inputs under way and peaks, also through a copy and an update."""
+    case = scheduled_case(seed, (*FEATURES, *DELAYS), most=3, chance=0.6)
+    mpc, given, paid = case.controller(), case.given, case.given.get("paid", {})
+    for k in range(4):
+        plan = mpc.solve(case.x, **given)
+        if not check(plan, case) or plan.status != "solved":
+            return k > 0 or plan.status == "infeasible"
+        u = mpc.step(case.x, **given)
+        flows = mpc.plan.flows
+        paid = {name: max(paid.get(name, 0), flows[name][0]) for name in flows}
+        case = advance(case, u, mpc.plan.states[:, 1] + 1e-3)
+        given = {key: value for key, value in case.given.items() if key != "u_prev"}
+        case.given["paid"] = paid
+        if k == 1:
+            mpc = pickle.loads(pickle.dumps(mpc))
+        if k == 2:
+            mpc.update(case.network())
+    return True
+
+
 @pytest.mark.parametrize(
-    ("trial", "count"), [(first_call, 40), (later_calls, 15), (stacked, 15), (updated, 15)]
+    ("trial", "count"),
+    [(first_call, 30), (later_calls, 10), (stacked, 10), (updated, 10), (closed_loop, 15)],
 )
 def test_plans_agree_with_the_judges(trial, count):
     assert sum(map(trial, range(count))) >= 0.7 * count

@@ -154,6 +154,7 @@ def plug_and_play():
 
 if __name__ == "__main__":
     warnings.simplefilter("error")
+    warnings.filterwarnings("ignore", ".*no effect")
     random_mixes(range(*map(int, sys.argv[1:])))
     same_iterates()
     closed_loops()

@@ -4,10 +4,11 @@ import numpy as np
 from mpi4py.MPI import COMM_WORLD as WORLD
 
 import dmpc
-from dmpc.model.parts import Constraint
+from dmpc.model.keywords import KEYWORDS
+from dmpc.model.parts import Constraint, Meter, Penalty
 from dmpc.model.signals import Signal
 
-KINDS = {"x_ref": "x", "u_ref": "u", "y_ref": "y", "d": "d", "u_prev": "u"}
+KINDS = {key: keyword.signal for key, keyword in KEYWORDS.items()} | {"u_prev": "u"}
 
 
 def deal(net, seed=0):
@@ -33,12 +34,14 @@ def share_of(net, rank_of):
     for name in own:
         for source, coupling in net._incoming[name].items():
             meet(source)
-            part.couple(source=source, target=name, **coupling._asdict())
+            fields = {key: getattr(coupling, key) for key in ("A", "B", "E", "delay")}
+            part.couple(source=source, target=name, **fields)
     for name, joint in net._joint.items():
         if rank_of[name] == WORLD.rank:
             for member in (*joint.x, *joint.u):
                 meet(member)
-            (part.constrain if isinstance(joint, Constraint) else part.penalize)(name, **net[name])
+            add = {Constraint: part.constrain, Meter: part.meter, Penalty: part.penalize}
+            add[type(joint)](name, **net[name])
     return part
 
 
@@ -60,9 +63,21 @@ class Spread:
         mine = [not self.rank_of or self.rank_of[name] == WORLD.rank for name in self.net.names]
         return np.asarray(values)[np.repeat(mine, sizes)]
 
+    def own_parts(self, table):
+        """Those of a dict by name, or by (source, target), that this rank's controller deals in."""
+        return {
+            key: value
+            for key, value in table.items()
+            if not self.rank_of
+            or self.rank_of[key if isinstance(key, str) else key[1]] == WORLD.rank
+        }
+
     def call(self, method, x, **given):
         """A rank leaves out the references of which it has no entry."""
-        given = {key: self.own(KINDS[key], value) for key, value in given.items()}
+        given = {
+            key: self.own_parts(value) if isinstance(value, dict) else self.own(KINDS[key], value)
+            for key, value in given.items()
+        }
         measured = self.own("y" if self.mpc.observer else "x", x)
         return getattr(self.mpc, method)(measured, **{k: v for k, v in given.items() if len(v)})
 

@@ -19,6 +19,10 @@ def test_ranks_agree_with_one_process(ranks, seeds):
     )
 
 
+def test_schedules_meters_and_dead_time_agree_with_one_process():
+    assert run_module(2, "tests.mpi.scheduled", "0", "10").stdout.count("agreed") == 2
+
+
 def test_misuse_and_time_limits_end_alike_on_all_ranks():
     assert run_module(3, "tests.mpi.misuse").stdout.count("survived") == 3
 

@@ -194,12 +194,9 @@ class _Formulation:
             self._meter(name, peak[None])
 
     def _deviation(self, kind, name, t):
-        """Before the history begins, inputs stood at `u_prev` if that is the first, else at rest."""
-        const, case = self.program.constant, self.case
-        point = before = self.point[kind]
-        if kind == "u" and not case.history:
-            before = case.given.get("u_prev", point)
-        return (self.signals[kind].get(t, const(before)) - const(point))[self.at[name][kind]]
+        """Before the history begins, signals stood at the operating point."""
+        point = self.program.constant(self.point[kind])
+        return (self.signals[kind].get(t, point) - point)[self.at[name][kind]]
 
     def _dynamics(self, name, t):
         case, change = self.case, self._deviation("x", name, t + 1)
@@ -231,7 +228,7 @@ class _Formulation:
         move = u - (self.signals["u"][t - 1] if t else self.u_prev)[here["u"]]
         x_op, u_op = (self.point[kind][here[kind]] for kind in "xu")
         C = fields.get("C", np.eye(len(x)))
-        y_op = fields.get("y_op", C @ x_op)
+        y_op = fields.get("y_op", C @ x_op + (fields["D"] @ u_op if "D" in fields else 0))
         y = C @ self._deviation("x", name, t + 1) + const(y_op)
         for k, lag in enumerate(np.broadcast_to(fields.get("delay", 0), len(u)).tolist()):
             if "D" in fields:

@@ -1,5 +1,7 @@
 """Seeded random networks with prices, meters, schedules, held moves and dead time."""
 
+import dataclasses
+
 import numpy as np
 
 import dmpc
@@ -7,6 +9,7 @@ from tests.support.random_cases import random_case
 
 FEATURES = ("prices", "meters", "limits", "rows", "weights", "matrices", "moves", "linear")
 DELAYS = ("delay", "feedthrough")
+_LONGEST = 20  # dead time, in steps; one so long gets hidden subsystems
 
 
 def scheduled_case(seed, features=FEATURES, most=4, chance=0.4):
@@ -21,7 +24,21 @@ def scheduled_case(seed, features=FEATURES, most=4, chance=0.4):
     for feature in on:
         if feature != "linear":
             _ADDITIONS[feature](case, rng)
+    if "u_prev" in case.given:  # at the first step, it says that the plant rests there
+        case.history = [(case.x, case.given["u_prev"], _disturbance(case))] * _LONGEST
     return case
+
+
+def advance(case, u, x):
+    """The case one step later, in the state x after the input u, with the same schedules."""
+    history = [*case.history, (case.x, u, _disturbance(case))]
+    given = {key: value for key, value in case.given.items() if key != "paid"} | {"u_prev": u}
+    return dataclasses.replace(case, x=x, history=history, given=given)
+
+
+def _disturbance(case):
+    d = case.given.get("d", case.stacked("d_op", "d", 0.0))
+    return d if d.ndim == 1 else d[:, 0]
 
 
 def reschedule(case, seed):
@@ -173,10 +190,10 @@ def _delay(case, rng):
     for part in case.subsystems.values():
         if "B" in part and rng.random() < 0.7:
             each = rng.integers(0, 4, part["B"].shape[1]).tolist()
-            part["delay"] = [each, 1, 2, 12][rng.integers(4)]
+            part["delay"] = [each, 1, 2, _LONGEST - 1][rng.integers(4)]
     for coupling in case.couplings:
         if rng.random() < 0.5:
-            coupling["delay"] = int(rng.choice([1, 2, 3, 11]))
+            coupling["delay"] = int(rng.choice([1, 2, 3, 9]))
 
 
 def _feedthrough(case, rng):
