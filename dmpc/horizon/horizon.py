@@ -93,8 +93,6 @@ class Horizon:
             self.meters.price(edits, schedules)
         return edits.result()
 
-    aim = problem
-
     def missing(self, targets: Targets) -> Scheduled:
         """What a new horizon must add to `scheduled` before it can take these targets."""
         schedules = targets.schedules

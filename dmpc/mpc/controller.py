@@ -18,6 +18,7 @@ from dmpc.estimation.observer import Observer
 from dmpc.horizon.targets import Targets
 from dmpc.model import keywords
 from dmpc.model.network import Network
+from dmpc.mpc import iosystem
 from dmpc.mpc.arguments import Arguments, check_network
 from dmpc.mpc.feedback import Feedback
 from dmpc.mpc.memory import Memory, Packing
@@ -230,16 +231,37 @@ class MPC:
         self._install(planner, feedback)
 
     def to_iosystem(
-        self, *, name: str | None = None, references: Sequence[str] = (), deviations: bool = False
+        self,
+        *,
+        name: str | None = None,
+        references: Sequence[str] = (),
+        deviations: bool = False,
+        full_state: bool = False,
+        u_prev: Values | None = None,
+        **schedules: Any,
     ) -> Any:
         """A copy of the controller as a python-control block, for `control.interconnect`.
 
-        `references` names those of "x_ref", "u_ref", "y_ref" and "d" that become further inputs.
-        With `deviations`, signals are measured from the operating point, as in `to_statespace`.
+        Parameters
+        ----------
+        name
+            The block's name.
+        references
+            Further inputs: keywords of `step` such as "y_ref" or "buy", or single entries such as
+            "room.air.x_min".
+        deviations
+            Whether signals are measured from the operating point, as in `to_statespace`.
+        full_state
+            Says that the plant puts out the states of subsystems with C, which the block takes
+            if it has no observer. Otherwise it warns that the loop may stay open.
+        u_prev
+            The input before the first step.
+        **schedules
+            As in `simulate`. The block follows them by its clock, and sees them ahead.
         """
-        from dmpc.mpc.iosystem import to_iosystem
-
-        return to_iosystem(self, name=name, references=references, deviations=deviations)
+        return iosystem.to_iosystem(
+            self, name, references, deviations, full_state, u_prev, schedules
+        )
 
     def __repr__(self) -> str:
         net, method = self._net, self._options.settings.method
@@ -349,15 +371,5 @@ class MPC:
             raise SolveError(f"{explain(plan)}\nThe last good plan has run out.", plan)
         return self._planner.admissible(held[:, 0], u_prev), held[:, 1:]
 
-
-def _field(name: str) -> property:
-    def write(mpc: MPC, value: Any) -> None:
-        mpc._memory = mpc._memory._replace(**{name: value})
-
-    return property(lambda mpc: getattr(mpc._memory, name), write)
-
-
-for _name in ("u_prev", "d_prev", "estimate", "held", "failed"):
-    setattr(MPC, f"_{_name}", _field(_name))
 
 MPC.step.__doc__ = cleandoc(MPC.step.__doc__ or "").replace("{schedules}\n", keywords.DOC)

@@ -8,11 +8,13 @@ from typing import Any
 
 from dmpc._types import Array, Index
 from dmpc.comm.link import Traffic
+from dmpc.display.trajectory import Choice
 from dmpc.horizon.conflicts import Conflict, advice
 from dmpc.horizon.layout import limit_starts
 from dmpc.horizon.targets import NO_TARGETS, Targets
 from dmpc.model.network import Network
 from dmpc.model.schedules import Schedules
+from dmpc.mpc import views
 from dmpc.qp.status import Status
 from dmpc.solvers.method import Solution
 
@@ -102,21 +104,23 @@ class Plan:
         spans = zip(self._net._joint, starts, starts[1:], strict=False)
         return {name: self._multipliers[a:b] for name, a, b in spans if b > a}
 
-    def plot(self, *args: Any, **kwargs: Any) -> Any:
-        """Draw the planned states and inputs, and return the Matplotlib axes."""
-        from dmpc.display.plots import plot_plan
-
-        return plot_plan(self, *args, **kwargs)
+    def plot(
+        self,
+        subsystems: Choice = None,
+        *,
+        signals: Choice = None,
+        run: Any = None,
+        step: int | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the plan, alone or over its `run`. Arguments and result are those of `Run.plot`."""
+        return views.plot(self, subsystems, signals, run, step, ax)
 
     def __repr__(self) -> str:
-        from dmpc.display.summaries import plan_text
-
-        return plan_text(self)
+        return views.summary(self).text()
 
     def _repr_html_(self) -> str:
-        from dmpc.display.summaries import plan_html
-
-        return plan_html(self)
+        return views.summary(self).html()
 
     @property
     def _schedules(self) -> Schedules:
