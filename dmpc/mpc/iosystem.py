@@ -28,9 +28,9 @@ def to_iosystem(
     name: str | None,
     references: Any,
     deviations: bool,
-    full_state: bool = False,
-    u_prev: Any = None,
-    schedules: dict[str, Any] | None = None,
+    full_state: bool,
+    u_prev: Any,
+    schedules: dict[str, Any],
 ) -> Any:
     """A block from the measurement, then the `references`, to the input.
 
@@ -46,7 +46,6 @@ def to_iosystem(
     reader = ScheduleReader(net)
     inputs = [ports.measurement(net, reader, mpc.observer is not None)]
     inputs += ports.further(net, reader, references)
-    schedules = dict(schedules or {})
     first = {"u_prev": u_prev, "paid": schedules.pop("paid", None)}
     block = _Block(mpc, reader, inputs, deviations, copy.deepcopy(first), reader.read(schedules))
     if not full_state:

@@ -44,8 +44,8 @@ def trajectory(
     buy, sell = np.broadcast_arrays(field("buy"), field("sell"))
     series["prices"] = _prices(
         steps,
-        ([Entry(name, 0, "buy", None) for name in meters], buy),
-        ([Entry(name, 1, "sell", None) for name in meters], sell * (sell != buy).any()),
+        ([Entry(name, 0, "buy price", None) for name in meters], buy),
+        ([Entry(name, 1, "sell price", None) for name in meters], sell * (sell != buy).any()),
         *(
             (
                 [e._replace(label=f"{e.label} price", unit=None) for e in series[k].entries],

@@ -25,6 +25,3 @@ def bar_timing(delay: float, interval: float) -> Iterator[None]:
         yield
     finally:
         _timing.reset(before)
-
-
-paced = bar_timing

@@ -232,12 +232,9 @@ class Run:
         if not isinstance(step, Integral) or not 0 <= step <= self.steps:
             raise ValueError(f"step must be an integer from 0 to {self.steps}, got {step!r}")
         found, (index, first) = plan_trajectory(plan), self._index
-        kinds = ["y", "u", *["x"] * (self._layout is self._net)]
-        kinds += ["flows"] * (list(plan.flows) == list(self.flows))
         return found._replace(
             time=self.time[step] + found.time,
             dates=dates(index, first + step, len(found.time)),
-            series={kind: found.series[kind] for kind in kinds},
         )
 
     def _table(self, numbered: bool) -> Table:
@@ -280,7 +277,7 @@ class Run:
             for name, meter in islice(self._net._meters.items(), ROWS)
         ]
         if len(self.bills) > 1:
-            notes.append(f"All {len(self.bills):,} bills: {sum(self.bills.values()):.6g}")
+            notes.append(f"Sum of the {len(self.bills):,} bills: {sum(self.bills.values()):.6g}")
         if self.disagreement is not None:
             notes.append(
                 f"Disagreement between neighbours: mean {self.disagreement.mean():.2g}, "

@@ -66,7 +66,7 @@ def test_prices_flows_and_moving_limits_stand_on_the_forecast_s_clock():
             "energy [kWh]",
             "power [kW]",
             "flow [kW]",
-            "buy",
+            "buy price",
         ]
         assert_allclose(price.lines[0].get_xydata()[:4].T, [date2num(index[:4]), [3, 1, 2, 4]])
         assert_allclose(flow.lines[0].get_ydata()[:4], [0, 1, 1, 0], atol=1e-5)
@@ -76,7 +76,9 @@ def test_prices_flows_and_moving_limits_stand_on_the_forecast_s_clock():
             deadline.get_xydata()[deadline.get_markevery()], [[date2num(index[3]), 2]]
         )
         assert "23:00" in texts(price)
-    assert len(run.plot("site", plan=mpc.plan, step=1)) == 2
+    flow, price = run.plot("site", plan=mpc.plan, step=1)
+    assert_allclose(price.lines[1].get_xydata()[:4].T, [date2num(index[1:]), [3, 1, 2, 4]])
+    assert_allclose(flow.lines[3].get_xydata()[:4].T, [date2num(index[1:]), [1, 1, 2, 2]])
 
 
 def test_panels_go_by_name_and_by_unit_where_names_are_too_many():

@@ -123,12 +123,14 @@ class _Painter:
     def draw(self, layers: Sequence[_Layer]) -> None:
         ax, panel, first = self._ax, self._panel, layers[0]
         series = first.trajectory.series[panel.kind]
-        self._signal(first, series)
-        self._reference(first, series)
-        for layer in layers[1:]:
-            if panel.kind in layer.trajectory.series:
-                self._signal(layer, layer.trajectory.series[panel.kind])
-        self._limits(first.time, series)
+        drawn = [(layer, layer.trajectory.series[panel.kind]) for layer in layers]
+        owners = [entry.owner for entry in series.entries]
+        drawn = [pair for pair in drawn if [entry.owner for entry in pair[1].entries] == owners]
+        for layer, one in drawn:
+            self._signal(layer, one)
+            self._reference(layer, one)
+        for layer, one in drawn:
+            self._limits(layer, one, constant=layer is first)
         if first.style == "run":
             self._failures(first)
         for layer in layers[1:]:
@@ -182,8 +184,11 @@ class _Painter:
             self._ax.fill_between(layer.time, below, above, color=color, linewidth=0, **look)
             self._key[text] = Patch(color=color)
 
-    def _limits(self, time: Array, series: Series) -> None:
-        """One dark line for a limit that several share, otherwise one in its owner's colour."""
+    def _limits(self, layer: _Layer, series: Series, constant: bool) -> None:
+        """One dark line for a limit that several share, otherwise one in its owner's colour.
+
+        A `constant` limit spans the panel, so a plan over a run adds only those that move.
+        """
         ax = self._ax
         lines: dict[tuple[float, ...], str] = {}
         for side in (limit[self._panel.rows] for limit in series.limits):
@@ -194,9 +199,9 @@ class _Painter:
         reach = (high - low) or np.inf
         for row, color in lines.items():
             levels = np.where(np.isfinite(row), row, np.nan)
-            if np.isnan(levels).all():
+            if np.isnan(levels).all() or (len(row) == 1 and not constant):
                 continue
-            line = self._limit_line(time, levels)
+            line = self._limit_line(layer.time, levels)
             line.set(color=color, zorder=1.5, **_STYLES["limit"])
             ax.add_artist(line)
             # A limit far from the signals would flatten them, so the view leaves it out.
@@ -215,7 +220,9 @@ class _Painter:
         # A limit that holds at one instant alone, such as a deadline, would leave no line.
         absent = np.r_[True, np.isnan(levels), True]
         isolated = np.flatnonzero(absent[:-2] & ~absent[1:-1] & absent[2:]).tolist()
-        return Line2D(time, levels, marker="_", markeredgewidth=2, markevery=isolated)
+        return Line2D(
+            time, levels, marker="x", markersize=8, markeredgewidth=1.5, markevery=isolated
+        )
 
     def _failures(self, run: _Layer) -> None:
         ax, unsolved = self._ax, run.trajectory.unsolved
