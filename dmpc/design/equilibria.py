@@ -1,66 +1,129 @@
 """The steady state whose outputs are nearest to a goal, in scaled signals."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from dmpc._types import Array
+from dmpc.comm.link import Link
+from dmpc.design.newton import Corrector, damped_newton
 from dmpc.design.scaled import ScaledModel
 from dmpc.linalg.krylov import gmres
 from dmpc.linalg.small_blocks import Sparse, diagonal
 
-_PASSES = 30
-_SLACK = 1e-11  # keeps the system regular where the steady-state equations are dependent
+Box = tuple[Array, Array]  # lower and upper limits of the inputs, a column a steady state
+
+_MAX_PASSES = 30
+_TOL = 1e-9  # of a pass's step, relative to the point
+_STALLED = 0.95  # a pass that shortens the step by less has met rounding errors
+_GMRES_TOL = 1e-12
+_DUAL_REGULARISATION = 1e-11  # keeps the KKT matrix regular where the equations are dependent
+_LEAST_NEARNESS = 1e-4  # of the largest weight, for signals that have none
+_LEAST_SPREAD = 1e-3  # the damping follows the smallest output weight down to this fraction
 _DENSE_STATES = 50  # up to here, the whole solve is kept as one matrix
+_MAX_PROJECTIONS = 50
+_LEAST_FREEDOM = 1e-6  # an input that can undo less of its excess than this is not a spare one
 
 
 def nearness(model: ScaledModel) -> Array:
-    """The weights that choose among steady states: the diagonals of Q and R, made positive."""
+    """The weights that choose among steady states: the diagonals of Q and R, made positive.
+
+    Hidden states follow from the others, and get none.
+    """
     weights = np.concatenate([model.Q.diagonal(), model.R.diagonal()])
-    return np.maximum(weights / (model.link.largest(weights.max(initial=0)) or 1.0), 1e-4)
+    largest = model.link.largest(weights.max(initial=0)) or 1.0
+    weights = np.maximum(weights / largest, _LEAST_NEARNESS)
+    if model.expansion:
+        weights[model.expansion.hidden] = 0
+    return weights
+
+
+def solve_across_ranks(
+    apply: Callable[[Array], Array], local: Callable[[Array], Array], b: Array, link: Link
+) -> Array:
+    """The v with apply(v) = b, by GMRES with each rank's own solve as the preconditioner."""
+    return local(b if link.size == 1 else gmres(lambda v: apply(local(v)), b, link, _GMRES_TOL))
 
 
 class Equilibria:
     """Minimises |C x − goal|² in the norm of `weight`, subject to x = A x + B u + load.
 
-    Of several minimisers it finds the one nearest to a given (x, u).
-    Each pass is a proximal step from the last, so the `damping` of the one factorised system
-    leaves no error behind.
+    Of several minimisers it finds the one nearest to a given (x, u). Each pass is a proximal step
+    from the last, so the `damping` of the one factorised KKT matrix leaves no error behind.
+    `reused` says that many solves will follow.
     """
 
-    def __init__(self, model: ScaledModel, weight: Sparse, damping: float = 1e-7) -> None:
-        self._model = model
-        largest = model.link.largest
-        levels = weight.diagonal()
+    def __init__(
+        self, model: ScaledModel, weight: Sparse, damping: float = 1e-7, reused: bool = False
+    ) -> None:
+        self._model, self._weight, self._damping = model, weight, damping
+        largest, levels = model.link.largest, weight.diagonal()
         top = largest(levels.max(initial=0)) or 1.0
-        spread = -largest(-levels[levels > 0].min(initial=top)) / top
-        self._pull = Sparse(model.C.T @ weight / top)
+        spread = max(-largest(-levels[levels > 0].min(initial=top)) / top, _LEAST_SPREAD)
+        self._output_gradient = Sparse(model.C.T @ weight / top)
         n_x, n_u = (model.signals[kind].size for kind in "xu")
-        self._shift = np.r_[damping * max(spread, 1e-3) * nearness(model), np.full(n_x, -_SLACK)]
+        self._nearness = nearness(model)
+        self._shift = np.r_[damping * spread * self._nearness, np.full(n_x, -_DUAL_REGULARISATION)]
         self._cuts = [n_x, n_x + n_u]
         self._transposed = Sparse(model.A.T), Sparse(model.B.T)
         self._factor, self._matrix = self._factorise(), None
-        if model.link.size == 1 and n_x <= _DENSE_STATES:
+        if reused and model.link.size == 1 and n_x <= _DENSE_STATES:
             edges = np.cumsum([n_x, n_u, weight.shape[0], n_x])
             self._matrix = np.vstack(self.nearest(*np.split(np.eye(edges[-1]), edges[:-1])))
 
-    def nearest(self, x: Array, u: Array, goal: Array, load: Array) -> tuple[Array, Array]:
-        """The steady states and inputs. All arguments have one column for each."""
+    def nearest(
+        self, x: Array, u: Array, goal: Array, load: Array, box: Box | None = None
+    ) -> tuple[Array, Array]:
+        """The steady states and inputs. All arguments have one column for each.
+
+        Where inputs are to spare, they are moved into the `box`, or as near as they can get.
+        """
+        if box is not None:
+            return self._into_box(*self.nearest(x, u, goal, load), box)
         if self._matrix is not None:
             found = self._matrix @ np.concatenate([x, u, goal, load])
             return found[: len(x)], found[len(x) :]
         point, primal = np.concatenate([x, u, np.zeros_like(x)]), slice(self._cuts[1])
         last = np.inf
-        for _ in range(_PASSES):
+        for _ in range(_MAX_PASSES):
             step = self._solve(self._residual(point, goal, load))
             point -= step
             peaks = [np.abs(part[primal]).max(initial=0) for part in (step, point)]
             moved, size = self._model.link.reduce(maxima=peaks)[1]
-            if moved <= 1e-9 * size or not moved < 0.95 * last:
+            if moved <= _TOL * size or not moved < _STALLED * last:
                 break
             last = moved
         return point[: len(x)], point[len(x) : primal.stop]
+
+    def nonlinear(
+        self, near: Array, goal: Array, load: Array, d: Array, start: Array, box: Box | None = None
+    ) -> tuple[Array, bool]:
+        """One steady state (x, u) of a nonlinear model by Gauss-Newton, and whether it was found.
+
+        On a strongly curved set of steady states the search for the one nearest to `near` can
+        cycle. It then goes on with the shortest steps, which converge to some steady state.
+        """
+        model, n_x = self._model, self._cuts[0]
+
+        def linearize(near: Array | None, at: Array) -> Corrector:
+            linear = model.linearized(at[:n_x], at[n_x:], d)
+            equilibria = Equilibria(linear, self._weight, self._damping)
+
+            def corrector(point: Array) -> Array:
+                x, u = point[:n_x], point[n_x:]
+                offset = load + model.next(x, u, d) - linear.A @ x - linear.B @ u
+                given = *np.split(point if near is None else near, [n_x]), goal, offset
+                x, u, y, offset = (vector[:, None] for vector in given)
+                return np.concatenate(equilibria.nearest(x, u, y, offset, box))[:, 0]
+
+            return corrector
+
+        size = float(np.linalg.norm(start)) + origin_size(model)
+        point, found = damped_newton(partial(linearize, near), start, size)
+        return (point, True) if found else damped_newton(partial(linearize, None), point, size)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_factor"}
@@ -69,44 +132,70 @@ class Equilibria:
         vars(self).update(state)
         self._factor = self._factorise()  # SuperLU's factors cannot be pickled
 
+    def _into_box(self, x: Array, u: Array, box: Box) -> tuple[Array, Array]:
+        """Projected gradient steps on the inputs' excess, which keep the outputs as they are."""
+        weights, reduce = self._nearness[len(x) :], self._model.link.reduce
+        no_goal = np.zeros((self._weight.shape[0], x.shape[1]))
+        for _ in range(_MAX_PROJECTIONS):
+            excess = u - np.clip(u, *box)
+            squares, size = reduce(sums=np.r_[weights @ excess**2, weights @ u**2])[0].reshape(
+                2, -1
+            )
+            if (squares <= _TOL**2 * size).all():
+                break
+            dx, du = self.nearest(0 * x, excess, no_goal, 0 * x)
+            sums = np.r_[weights @ (du * excess), weights @ (du**2 * (excess != 0))]
+            slope, curvature = reduce(sums=sums)[0].reshape(2, -1)
+            movable = (slope > _LEAST_FREEDOM * squares) & (squares > _TOL**2 * size)
+            if not movable.any():
+                break
+            length = np.divide(slope, curvature, np.zeros(len(slope)), where=movable)
+            x, u = x - length * dx, u - length * du
+        return x, u
+
     def _residual(self, point: Array, goal: Array | float, load: Array | float) -> Array:
-        """The optimality conditions at (x, u, multipliers)."""
+        """The KKT conditions at (x, u, multipliers)."""
         model, (At, Bt) = self._model, self._transposed
-        x, u, prices = np.split(point, self._cuts)
+        x, u, multipliers = np.split(point, self._cuts)
+        gradient = self._output_gradient @ (model.C @ x - goal)
         return np.concatenate(
             [
-                self._pull @ (model.C @ x - goal) + prices - model.mirror.fold("x", At @ prices),
-                -model.mirror.fold("u", Bt @ prices),
+                gradient + multipliers - model.mirror.fold("x", At @ multipliers),
+                -model.mirror.fold("u", Bt @ multipliers),
                 x - model.act("x", x) - model.act("u", u) - load,
             ]
         )
 
     def _solve(self, columns: Array) -> Array:
-        local = self._factor.solve
-        if self._model.link.size == 1:
+        link, local = self._model.link, self._factor.solve
+        if link.size == 1:
             return local(columns)
 
-        def apply(vector: Array) -> Array:
-            point = local(vector)
+        def apply(point: Array) -> Array:
             return self._residual(point, 0.0, 0.0) + self._shift * point
 
-        return np.column_stack([local(gmres(apply, b, self._model.link, 1e-12)) for b in columns.T])
+        return np.column_stack([solve_across_ranks(apply, local, b, link) for b in columns.T])
 
     def _factorise(self) -> Any:
-        """This rank's part of the system, in which the neighbours' signals give way elastically."""
+        """This rank's part of the KKT matrix, with the neighbours' signals as penalised slacks."""
         from scipy.sparse.linalg import splu
 
         model, (n_x, n_z) = self._model, self._cuts
         n_u = n_z - n_x
         rows = sparse.hstack([diagonal(np.ones(n_x)) - model.A[:, :n_x], -model.B[:, :n_u]])
-        ghosts = sparse.hstack([model.A[:, n_x:], model.B[:, n_u:]])
-        held = []
-        for kind, matrix, own in (("x", model.A, n_x), ("u", model.B, n_u)):
-            use = matrix.power(2).sum(axis=0)
-            use[:own] = 0
-            held.append(model.mirror.fold(kind, use))
-        cost = sparse.block_diag([self._pull @ model.C, Sparse((n_u, n_u))])
-        system = sparse.block_array(
-            [[cost + diagonal(np.concatenate(held)), rows.T], [rows, -ghosts @ ghosts.T]]
-        )
+        cost = sparse.block_diag([self._output_gradient @ model.C, Sparse((n_u, n_u))])
+        slack = None
+        if model.link.size > 1:
+            ghosts, exported = sparse.hstack([model.A[:, n_x:], model.B[:, n_u:]]), []
+            for kind, matrix, own in (("x", model.A, n_x), ("u", model.B, n_u)):
+                use = matrix.power(2).sum(axis=0)
+                use[:own] = 0
+                exported.append(model.mirror.fold(kind, use))
+            cost, slack = cost + diagonal(np.concatenate(exported)), -ghosts @ ghosts.T
+        system = sparse.block_array([[cost, rows.T], [rows, slack]])
         return splu(sparse.csc_array(system + diagonal(self._shift)))
+
+
+def origin_size(model: ScaledModel) -> float:
+    """The scaled size of the operating point, to which rounding errors are relative too."""
+    return float(np.abs(model.signals["x"].operating_point / model.units["x"]).max(initial=0))

@@ -1,4 +1,4 @@
-"""The neighbours' signals, for a rank that holds only its own share of a network."""
+"""Ghost copies of the neighbours' signals, for a rank that holds only its part of a network."""
 
 import numpy as np
 
@@ -6,25 +6,28 @@ from dmpc._types import Array
 from dmpc.comm.borders import Borders
 from dmpc.comm.halo import Halo
 from dmpc.comm.link import Link
-from dmpc.model.network import Network
-from dmpc.model.signals import Signal
+from dmpc.model.layout import Layout
+from dmpc.model.structure import Structure
 
 
 class Mirror:
     """Moves signals across the borders between ranks. All ranks must make the same calls."""
 
-    def __init__(self, net: Network, link: Link) -> None:
+    def __init__(self, net: Structure, link: Link) -> None:
+        self.link, self._count = link, len(net)
         borders = Borders.discover(link, net._subsystems, list(net._neighbors))
-        members: dict = net._subsystems | net._neighbors
-        self._halos, self._sizes = {}, {}
-        for kind in "xud":
-            layout = Signal(kind, members)
-            self._halos[kind] = _halo(borders, layout)
-            self._sizes[kind] = int(layout.starts[len(net)]), layout.size
+        self.layouts = {kind: Layout(kind, net._subsystems | net._neighbors) for kind in "xud"}
+        self._halos = {kind: _halo(borders, layout) for kind, layout in self.layouts.items()}
+
+    def size(self, kind: str) -> int:
+        """The number of own entries of "x", "u" or "d"."""
+        return int(self.layouts[kind].starts[self._count])
 
     def extend(self, kind: str, own: Array) -> Array:
-        """The own entries of "x", "u" or "d", along the first axis, then the neighbours'."""
-        values = np.empty((self._sizes[kind][1], *own.shape[1:]))
+        """The own entries, along the first axis, then the neighbours'. It may be `own` itself."""
+        if self.link.size == 1:
+            return own
+        values = np.empty((self.layouts[kind].size, *own.shape[1:]))
         values[: len(own)] = own
         self._halos[kind].share(values)
         return values
@@ -32,8 +35,8 @@ class Mirror:
     def fold(self, kind: str, extended: Array) -> Array:
         """The transpose of `extend`, which may overwrite its argument."""
         self._halos[kind].collect(extended)
-        return extended[: self._sizes[kind][0]]
+        return extended[: self.size(kind)]
 
 
-def _halo(borders: Borders, layout: Signal) -> Halo:
+def _halo(borders: Borders, layout: Layout) -> Halo:
     return borders.halo(lambda name: np.r_[layout.slices[name]])

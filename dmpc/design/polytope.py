@@ -7,10 +7,12 @@ from dmpc._types import Array, Index
 from dmpc.linalg.small_blocks import Sparse
 
 _CORNER_STATES = 5  # above this, linear programs are quicker than listing the corners
+MAX_LP_STATES = 20  # above this, a linear program for each row takes too long
+_PARALLEL_DIGITS = 9  # rows whose directions agree to so many digits are parallel
 
 
 class Polytope:
-    """The set |rows · x| ≤ 1. In few dimensions, redundant rows are dropped."""
+    """The set |rows · x| ≤ 1. It drops parallel rows, and in few dimensions all redundant ones."""
 
     def __init__(self, rows: Array) -> None:
         from scipy.spatial import ConvexHull, QhullError
@@ -26,6 +28,8 @@ class Polytope:
                 return
             self.rows = rows[np.unique(polar.vertices % len(rows))]
             self._corners = polar.equations[:, :-1] / polar.equations[:, -1:] * self._unit
+        else:
+            self.rows = rows[_tightest(rows * self._unit)]
 
     def support(self, directions: Array) -> Array:
         """The largest value of each row of `directions` on the set."""
@@ -40,6 +44,14 @@ class Polytope:
             found = linprog(direction / size, sides, np.ones(len(sides)), bounds=(None, None))
             values.append(-found.fun * size if found.success else np.inf)
         return np.array(values)
+
+
+def _tightest(rows: Array) -> Index:
+    """Of each set of parallel rows, the longest."""
+    lengths = np.linalg.norm(rows, axis=1)
+    order = np.argsort(-lengths)[: np.count_nonzero(lengths)]
+    directions = (rows[order] / lengths[order, None]).round(_PARALLEL_DIGITS) + 0.0
+    return np.sort(order[np.unique(directions, axis=0, return_index=True)[1]])
 
 
 def split(matrix: Sparse, starts: Index) -> list[tuple[Index, Array]]:

@@ -9,8 +9,7 @@ from scipy import sparse
 from dmpc._types import Array
 from dmpc.design.scaled import ScaledModel
 from dmpc.linalg.small_blocks import Sparse, diagonal, rescaled
-from dmpc.model.network import Network
-from dmpc.model.parts import Constraint, Penalty
+from dmpc.model.parts import Joint, Meter, Penalty
 
 
 class Rows(NamedTuple):
@@ -24,10 +23,11 @@ class Rows(NamedTuple):
         return self.x @ x + self.u @ u + self.origin
 
 
-def joint_rows(model: ScaledModel, parts: Sequence[Constraint | Penalty]) -> Rows:
-    """The rows of constraints or penalties, one after another."""
+def joint_rows(model: ScaledModel, parts: Sequence[Joint]) -> Rows:
+    """The rows of constraints, meters or penalties, one after another."""
     starts = np.cumsum([0, *(len(next(iter((p.x or p.u).values()))) for p in parts)]).tolist()
     matrices, origin = [], np.zeros(starts[-1])
+    origin[starts[:-1]] = [part.base if isinstance(part, Meter) else 0.0 for part in parts]
     for kind in "xu":
         signal = model.signals[kind]
         values, rows, columns = [np.zeros(0)], [np.zeros(0, int)], [np.zeros(0, int)]
@@ -45,15 +45,15 @@ def joint_rows(model: ScaledModel, parts: Sequence[Constraint | Penalty]) -> Row
 
 
 class Limits:
-    """lower ≤ rows ≤ upper: the limits of x, u and y, then the constraints."""
+    """lower ≤ rows ≤ upper: the limits of x, u and y, then of the constraints and meters."""
 
-    def __init__(self, net: Network, model: ScaledModel, *, soft: bool, terminal: bool) -> None:
+    def __init__(self, model: ScaledModel, *, soft: bool, terminal: bool) -> None:
         """`soft` and `terminal` say whether limits of those kinds count."""
-        self._signals = model.signals
+        net, self._signals = model.net, model.signals
         self._constraints = {
             name: part
             for name, part in net._joint.items()
-            if isinstance(part, Constraint)
+            if not isinstance(part, Penalty)
             and (soft or part.soft is None)
             and (terminal or not part.terminal)
         }
@@ -82,10 +82,12 @@ class Limits:
         limit = (self.upper if above else self.lower)[row]
         for kind in "xuy":
             if row < self._signals[kind].size:
-                name, k = self._signals[kind].locate(row)
+                where, entry = self._signals[kind].describe(row, kind)
                 bound = f"{kind}_{'max' if above else 'min'}"
-                return f"subsystem {name!r} has {kind}[{k}] = {value:g}, and {bound} is {limit:g}"
+                return f"{where} has {entry} = {value:g}, and {bound} is {limit:g}"
             row -= self._signals[kind].size
         name, k = [(n, k) for n, c in self._constraints.items() for k in range(len(c.lower))][row]
         bound = "upper" if above else "lower"
-        return f"row {k} of constraint {name!r} is {value:g}, and its {bound} limit is {limit:g}"
+        what = "the flow of meter" if isinstance(self._constraints[name], Meter) else None
+        what = what or f"row {k} of constraint"
+        return f"{what} {name!r} is {value:g}, and its {bound} limit is {limit:g}"

@@ -17,8 +17,14 @@ from scipy import sparse
 from dmpc._types import Array
 from dmpc.linalg.small_blocks import Sparse, diagonal
 
-_SHRINK = 1 - 1e-4  # the sets are made for a slightly slower loop, which leaves a margin
-_STEPS = 400
+CONTRACTION = 1 - 1e-4  # the sets are made for a slightly slower loop, which leaves a margin
+_STEPS, _STEPS_A_STATE = 400, 4  # bound T; a signal may have to pass through every state
+_DIED_OUT, _DIVERGED = 1e-4, 1e8  # the sizes of Fᵏ at which T is reached
+_MAX_AMPLIFICATION = 1e6  # of (I − Γ)⁻¹; beyond it the sets would be all but flat
+_WIDE = 1e-3  # the weight of a state that no limit feels, against the loosest limit
+_BOX_ITERATIONS = 50
+_LEAST_MULTIPLIER = 1e-12  # keeps a slack limit able to become active again
+_REGULARISATION = 1e-6  # of the mean cost, for states that have none
 
 
 class SmallGain:
@@ -31,35 +37,38 @@ class SmallGain:
         self._box, self.size = self._largest_box(limits)
 
     @classmethod
-    def find(cls, closed: Sparse, inner: Sparse, limits: Sparse) -> "SmallGain | None":
-        """For a loop with the diagonal blocks `inner`, and the limits |limits · x| ≤ 1."""
+    def find(cls, closed: Sparse, inner: Sparse, limits: Sparse, width: int) -> "SmallGain | None":
+        """For a loop with the diagonal blocks `inner`, and the limits |limits · x| ≤ 1.
+
+        `width` is the size of the largest block.
+        """
         from scipy.sparse.linalg import splu
 
-        inner, outer = Sparse(inner / _SHRINK), Sparse((closed - inner) / _SHRINK)
+        inner, outer = Sparse(inner / CONTRACTION), Sparse((closed - inner) / CONTRACTION)
         ones = np.ones(closed.shape[0])
         gains, power, steps = abs(outer), inner, 1
-        while steps < _STEPS and 1e-4 < np.abs(power.data).max(initial=0) < 1e8:
-            gains, power, steps = gains + abs(power @ outer), power @ inner, steps + 1
+        most = _STEPS + _STEPS_A_STATE * width
+        while steps < most and _DIED_OUT < np.abs(power.data).max(initial=0) < _DIVERGED:
+            gains, power, steps = gains + abs(power @ outer), inner @ power, steps + 1
         try:
             factor = splu(sparse.csc_array(diagonal(ones) - gains - abs(power)))
         except RuntimeError:
             return None
-        box = factor.solve(ones)  # positive exactly if Γ is stable
-        stable = 0.5 < box.min() <= box.max() < 1e6
+        box = factor.solve(ones)  # at least 1 if Γ is stable, and else not positive
+        stable = 0.5 < box.min() <= box.max() < _MAX_AMPLIFICATION
         return cls(inner, outer, steps, factor, limits) if stable else None
 
     def _largest_box(self, limits: Sparse) -> tuple[Array, float]:
         """The β within the limits that maximises the mean of log(β − Γ β), and that mean."""
         used = abs(limits)
-        # A state that no limit feels gets a wide one.
         loads = used.sum(axis=1)
-        wide = np.full(used.shape[1], 1e-3 * loads[loads > 0].min(initial=1.0))
+        wide = np.full(used.shape[1], _WIDE * loads[loads > 0].min(initial=1.0))
         used = Sparse(sparse.vstack([used, diagonal(wide)]))
-        prices = np.ones(used.shape[0])
-        for _ in range(50):
-            spare = 1 / self._factor.solve(used.T @ prices, "T")
+        multipliers = np.ones(used.shape[0])
+        for _ in range(_BOX_ITERATIONS):
+            spare = 1 / self._factor.solve(used.T @ multipliers, "T")
             box = self._factor.solve(spare)
-            prices = np.maximum(prices * (used @ box), 1e-12)
+            multipliers = np.maximum(multipliers * (used @ box), _LEAST_MULTIPLIER)
         fullest = (used @ box).max()
         return box / fullest, float(np.log(spare / fullest).mean())
 
@@ -69,7 +78,7 @@ class SmallGain:
         for _ in range(self._steps):
             yield power, bound
             bound = bound - abs(power @ self._outer) @ self._box
-            power = Sparse(power @ self._inner)
+            power = Sparse(self._inner @ power)
 
     def rows(self) -> Sparse:
         """H for the set |H x| ≤ 1. A state's rows end where the box implies the next one."""
@@ -90,8 +99,8 @@ class SmallGain:
         """
         box = self._box
         fall = abs(step_cost) @ box
-        v = self._factor.solve(fall + 1e-6 * (fall @ box / len(box) or 1.0) / box, "T")
+        v = self._factor.solve(fall + _REGULARISATION * (fall @ box / len(box) or 1.0) / box, "T")
         P = Sparse(step_cost.shape)
-        for power, bound in self._stages():
-            P = P + power.T @ diagonal(v / bound) @ power
+        for bound in reversed([bound for _, bound in self._stages()]):  # Horner's scheme
+            P = self._inner.T @ P @ self._inner + diagonal(v / bound)
         return Sparse(P)

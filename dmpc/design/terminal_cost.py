@@ -1,42 +1,40 @@
 """Gains, and block-diagonal costs that fall under them on the coupled network."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from dmpc._types import Array
-from dmpc.design.scaled import ScaledModel
-from dmpc.linalg.small_blocks import Blocks, Sparse, diagonal, flip, riccati
+from dmpc.design.augmented import Augmented
+from dmpc.design.stage import Stage
+from dmpc.linalg.small_blocks import Blocks, Sparse, flip, riccati
 
 MAX_CENTRAL_STATES = 200
-_SWEEPS = 40
-# The price that a subsystem pays for what its state does to the others, and a factor on R.
+# The weight on what a subsystem's state does to the others, and a factor on R.
 _TUNINGS = [(0.0, effort) for effort in (1, 0.1, 1e-2, 1e-4, 10, 1e3)]
 _TUNINGS += [(30, 1), (30, 0.03), (30, 30), (300, 1), (300, 0.1), (3e3, 1e-2)]
+_REGULARISATION = 1e-6  # of a block's largest weight, for the directions that have none
+_FACTORS, _FACTOR_TOL = (1e-3, 1e6), 1.005  # the range and the resolution of `least_factor`
+_SWEEPS = 40
+_CHECK_EVERY = 4  # sweeps, after the first few: a check is a dozen factorisations
+_LEAST_PROGRESS = 0.02  # in the logarithm of the cost's size, between two checks
+_DIVERGED = 1e10  # P over the stage cost
+_OF_COST = 1e-3  # added to a cost's fall, so that it is definite as a metric
 
 
-class Stage(NamedTuple):
-    """Weights of a step: on x and on (x, u) before it, and on the x after it."""
-
-    before: Sparse
-    after: Sparse
-
-    def under(self, gain: Sparse, closed: Sparse) -> Sparse:
-        """The step's cost as a weight on x, for u = gain · x and x⁺ = closed · x."""
-        both = sparse.vstack([diagonal(np.ones(gain.shape[1])), gain], format="csr")
-        return Sparse(both.T @ self.before @ both + closed.T @ self.after @ closed)
-
-
-def candidate_gains(model: ScaledModel, stage: Stage) -> Iterator[Sparse]:
+def candidate_gains(plant: Augmented, stage: Stage) -> Iterator[Sparse]:
     """Gains from the subsystems' Riccati equations in several tunings, then the central one."""
-    n_x, n_u = model.B.shape
-    A, B, blocks = model.A, model.B, model.blocks
-    Q = definite(blocks, Sparse(stage.before[:n_x, :n_x] + stage.after), "xx")
+    (n_x, n_u), B, blocks = plant.B.shape, plant.B, plant.blocks
     R = definite(blocks, Sparse(stage.before[n_x:, n_x:]), "uu")
+    # With u = v + feedback · x, each subsystem's cost has no term between x and v.
+    cross = Sparse(stage.before[n_x:, :n_x])
+    feedback = -blocks.map(np.linalg.solve, "ux", (R, "uu"), (cross, "ux"))
+    A = Sparse(plant.A + B @ feedback)
+    Q = Sparse(stage.before[:n_x, :n_x] + stage.after - feedback.T @ R @ feedback)
+    Q = definite(blocks, Q, "xx")
     whole = Blocks.consecutive({"x": np.array([0, n_x]), "u": np.array([0, n_u])})
-    small = n_x <= MAX_CENTRAL_STATES and len(model.names) > 1
+    small = n_x <= MAX_CENTRAL_STATES and len(plant.names) > 1
 
     def cost_to_go(blocks: Blocks, Q: Sparse, R: Sparse) -> Sparse:
         return blocks.map(_cost_to_go, "xx", (A, "xx"), (B, "xu"), (Q, "xx"), (R, "uu"))
@@ -44,14 +42,14 @@ def candidate_gains(model: ScaledModel, stage: Stage) -> Iterator[Sparse]:
     def greedy(P: Sparse, R: Sparse) -> Sparse:
         """The gain that makes the next cost least. It reads the neighbours' states."""
         inverse = (whole if small else blocks).map(np.linalg.inv, "uu", (R + B.T @ P @ B, "uu"))
-        return Sparse(-inverse @ B.T @ P @ A)
+        return Sparse(feedback - inverse @ B.T @ P @ A)
 
     outward = A - own(blocks, A)
-    for price, effort in _TUNINGS:
+    for on_coupling, effort in _TUNINGS:
         P = cost_to_go(blocks, Q, effort * R)
-        if price:
-            harm = own(blocks, Sparse(outward.T @ P @ outward))
-            P = cost_to_go(blocks, Q + price * harm, effort * R)
+        if on_coupling:
+            exported = own(blocks, Sparse(outward.T @ P @ outward))
+            P = cost_to_go(blocks, Q + on_coupling * exported, effort * R)
         yield greedy(P, effort * R)
     if small:
         yield greedy(cost_to_go(whole, Q, R), R)
@@ -72,7 +70,7 @@ def definite(blocks: Blocks, weight: Sparse, kinds: str) -> Sparse:
 
     def raised(block: Array) -> Array:
         top = np.abs(block).max(axis=(1, 2), keepdims=True)
-        return block + 1e-6 * np.where(top > 0, top, typical) * np.eye(block.shape[1])
+        return block + _REGULARISATION * np.where(top > 0, top, typical) * np.eye(block.shape[1])
 
     return blocks.map(raised, kinds, (weight, kinds))
 
@@ -93,10 +91,10 @@ def is_definite(matrix: Sparse) -> bool:
 def least_factor(P: Sparse, closed: Sparse, step_cost: Sparse) -> float | None:
     """Within 0.5%, the least α for which α (P − closedᵀ P closed) − step_cost is definite."""
     fall = Sparse(P - closed.T @ P @ closed)
-    low, high = 1e-3, 1e6
+    low, high = _FACTORS
     if not is_definite(high * fall - step_cost):
         return None
-    while high > 1.005 * low:
+    while high > _FACTOR_TOL * low:
         middle = (low * high) ** 0.5
         low, high = (low, middle) if is_definite(middle * fall - step_cost) else (middle, high)
     return high
@@ -107,33 +105,34 @@ def magnitude(P: Sparse) -> float:
     return float(np.log(P.diagonal()).mean())
 
 
-def dominant_cost(model: ScaledModel, closed: Sparse, step_cost: Sparse) -> Sparse | None:
+def dominant_cost(plant: Augmented, closed: Sparse, step_cost: Sparse) -> Sparse | None:
     """A block-diagonal P that falls by more than `step_cost` in every step, if one is found.
 
     It starts from the subsystems' own Lyapunov equations, and adds a bound on what the couplings
     cost, again and again. As soon as P falls at all, a multiple of it falls fast enough.
     """
-    # Two neighbours share a coupling's cost by the size of their P, or else of its fall.
-    found = _sweep(model, closed, step_cost, lambda P, fall: P)
+    # Two neighbours split a coupling's cost by the size of their P, or else of its fall.
+    found = _sweep(plant, closed, step_cost, lambda P, fall: P)
     if found is None:
-        found = _sweep(model, closed, step_cost, lambda P, fall: fall + 1e-3 * P)
+        found = _sweep(plant, closed, step_cost, lambda P, fall: fall + _OF_COST * P)
     return found
 
 
 def _sweep(
-    model: ScaledModel, closed: Sparse, step_cost: Sparse, metric: Callable[..., Sparse]
+    plant: Augmented, closed: Sparse, step_cost: Sparse, metric: Callable[..., Sparse]
 ) -> Sparse | None:
-    blocks, bound = model.blocks, _Dominance(model)
+    blocks, bound = plant.blocks, _Dominance(plant)
     inner = own(blocks, closed)
     weight = definite(blocks, step_cost, "xx")
-    floor, ceiling = weight - own(blocks, step_cost), 1e10 * weight.diagonal().max()
+    floor, ceiling = weight - own(blocks, step_cost), _DIVERGED * weight.diagonal().max()
     best = None
     for sweep in range(_SWEEPS):
         P = blocks.map(_lyapunov, "xx", (inner, "xx"), (weight, "xx"))
         if not P.diagonal().max() < ceiling:
             break
-        if (sweep < 4 or sweep % 4 == 3) and (factor := least_factor(P, closed, step_cost)):
-            if best is not None and magnitude(factor * P) > magnitude(best) - 0.02:
+        due = sweep < _CHECK_EVERY or (sweep + 1) % _CHECK_EVERY == 0
+        if due and (factor := least_factor(P, closed, step_cost)):
+            if best is not None and magnitude(factor * P) > magnitude(best) - _LEAST_PROGRESS:
                 break
             best = factor * P
         needed = bound(Sparse(closed.T @ P @ closed + step_cost), metric(P, weight))
@@ -152,9 +151,9 @@ class _Dominance:
     coordinates in which a given block-diagonal P is the identity.
     """
 
-    def __init__(self, model: ScaledModel) -> None:
-        self._blocks = model.blocks
-        starts = model.signals["x"].starts
+    def __init__(self, plant: Augmented) -> None:
+        self._blocks = plant.blocks
+        starts = plant.starts
         sizes, entries = np.diff(starts), np.arange(starts[-1])
         self._width = width = int(sizes.max())
         padded = entries + np.repeat(width * np.arange(len(sizes)) - starts[:-1], sizes)

@@ -1,159 +1,220 @@
-"""Output feedback: the observer's tuning, and the estimator that a controller runs."""
+"""The estimator that a controller runs: its start, prediction and correction."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy import sparse
 
-from dmpc._types import Array
+from dmpc._types import Array, Mask
 from dmpc.comm.link import Link
-from dmpc.design.scaled import ScaledModel
-from dmpc.estimation.observer_gain import check_gain, design_gain
-from dmpc.estimation.offset import Aim, Explanation
+from dmpc.design.scaled import ScaledModel, typical_points
+from dmpc.dynamics.term import DynamicsError
+from dmpc.estimation.bumpless import resting_estimate
+from dmpc.estimation.gain import observer_gain
+from dmpc.estimation.load import LoadModel, output_inverse
+from dmpc.estimation.target import SteadyTarget
+from dmpc.estimation.tuning import Observer
 from dmpc.horizon.targets import Targets
-from dmpc.linalg.small_blocks import Sparse, diagonal, rescaled
-from dmpc.model import checks
+from dmpc.linalg.small_blocks import Sparse
+from dmpc.model.delays import Expansion
 from dmpc.model.network import Network
-from dmpc.model.signals import Signal
-from dmpc.solvers.settings import positive_number
+from dmpc.model.schedules import Matrices
 
-Values = ArrayLike | Mapping[str, ArrayLike] | None
+__all__ = ["Estimator", "Observer"]
 
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Observer:
-    """Tuning for `MPC(..., observer=...)`, whose `step` then takes the measured output.
-
-    Parameters
-    ----------
-    process_noise, sensor_noise
-        Standard deviations of what a step adds to each state, and of each output's error: a
-        scalar, a stacked vector or a dict by name. Give both, or neither for levels that are
-        taken from the model.
-    gain
-        A gain of your own in their place: the matrix K of x ← x + K (y − C x), dense or sparse.
-    x0
-        The first estimate. Without it, the first measurement sets what it can, and the rest
-        starts at the operating point.
-    load_rate
-        In offset-free mode, the share of a new prediction error that enters the estimated load
-        in one step, in (0, 1]. Lower it for noisy sensors or a poor model.
-    """
-
-    process_noise: Values = None
-    sensor_noise: Values = None
-    gain: Any = None
-    x0: Values = None
-    load_rate: float = 0.3
-
-    def __post_init__(self) -> None:
-        if (self.process_noise is None) != (self.sensor_noise is None):
-            raise ValueError(
-                "observer: give both process_noise and sensor_noise, whose ratio sets the gain"
-            )
-        if self.gain is not None and self.sensor_noise is not None:
-            raise ValueError("observer: give either a gain or noise levels, not both")
-        if positive_number("observer: load_rate", self.load_rate) > 1:
-            raise ValueError(f"observer: load_rate must be at most 1, got {self.load_rate!r}")
-        for name in ("process_noise", "sensor_noise", "gain", "x0"):
-            if (value := getattr(self, name)) is not None:
-                object.__setattr__(self, name, _own_copy(name, value))
+_AT_REST = 1e-3  # the innovation, relative to y, up to which a steady state fits a measurement
+_HALVINGS = 20  # of a correction that leaves the domain of a nonlinear f
 
 
-def _own_copy(name: str, value: Any) -> Any:
-    if isinstance(value, Mapping) and name != "gain":
-        return {member: _own_copy(name, part) for member, part in value.items()}
-    if sparse.issparse(value) and name == "gain":
-        value = Sparse(value, copy=True)
-        checks.finite("observer", name, value.data)
-        return value
-    array = checks.finite("observer", name, value)
-    if name.endswith("noise") and (array < 0).any():
-        raise ValueError(f"observer: {name} must not be negative, got {array.min():g}")
-    if name == "sensor_noise" and not array.all():
-        raise ValueError(
-            "observer: sensor_noise must be positive; give a small level for a good sensor"
-        )
-    return array
+class _Parts(NamedTuple):
+    """Views of an estimator's memory, in the plant's units."""
+
+    x: Array
+    innovation: Array  # y − C x before a correction, filtered in offset-free mode, else zero
+    correction: Array  # of x, filtered alike
+    unseen: Array  # 1 for each measurement that has yet to set the estimate
+    update_offset: Array  # what the next prediction must add to be that of the former network
+    covariance: Array  # scaled; empty or zero for the steady one
 
 
 class Estimator:
     """Estimates the state and, in offset-free mode, a constant load.
 
-    Its methods are pure functions of a memory, which holds in the plant's units the estimate,
-    the filtered innovation, a 1 for each measurement that has yet to set the estimate, and after
-    a change of network what the next prediction must add to be that of the old one.
-    Without an observer, the measurement is the state.
+    Its methods are pure functions of a memory: a vector of `size` numbers, which a covariance
+    follows once A has been scheduled. Without an observer, the measurement is the state. The
+    estimate includes the hidden states of `expansion`.
     """
 
     def __init__(
-        self, net: Network, observer: Observer | None, offset_free: bool, link: Link
+        self,
+        net: Network,
+        observer: Observer | None,
+        offset_free: bool,
+        link: Link,
+        expansion: Expansion[Network] | None = None,
     ) -> None:
-        self._model = model = ScaledModel(net, link)
-        self._tuning = observer or Observer()
+        if link.size > 1 and link.total(net._nonlinear):
+            raise ValueError(
+                "observer and offset_free do not work with local=True on a nonlinear network; "
+                "give each rank the whole network"
+            )
+        self._tuning, self._kind = observer or Observer(), "y" if observer else "x"
+        self._rate = self._tuning.load_rate if offset_free else 0.0
         self._x0: Any = self._tuning.x0  # `adopt` fits it to a changed network
-        self._kind = "x" if observer is None else "y"
-        n_x, n_measured = model.signals["x"].size, model.signals[self._kind].size
-        edges = list(accumulate([n_x, n_measured, n_measured, n_x], initial=0))
-        self._parts, self.size = tuple(map(slice, edges, edges[1:])), edges[-1]
-        inverse = model.blocks.map(lambda C: np.linalg.pinv(C, 1e-9), "xy", (model.C, "yx"))
-        if observer is None:
-            self._sensor = self._inverse = self._gain = diagonal(np.ones(n_x))
+        for point in typical_points(net):
+            try:
+                self._design(ScaledModel(net, link, expansion, point), observer, offset_free)
+                break
+            except ValueError as error:
+                failure = error
         else:
-            self._sensor, self._inverse, self._gain = model.C, inverse, _gain(model, observer)
-        self._explain = (
-            Explanation(model, self._gain, inverse) if offset_free and observer else None
-        )
-        self._aim = Aim(net, model, inverse) if offset_free else None
+            raise failure
+        n_x, n_measured = self._gain.shape
+        varies = self._model.transition or self._tuning.missing == "skip"
+        sizes = [n_x, n_measured, n_x, n_measured, n_x]
+        edges = list(accumulate(sizes, initial=0))
+        self._slices = tuple(map(slice, edges, [*edges[1:], None]))
+        self.size = edges[-1] + (self._kalman.size if self._kalman and varies else 0)
 
-    def start(self) -> Array:
-        """The memory before the first measurement."""
-        states, x0 = self._model.signals["x"], self._x0
+    def _design(self, model: ScaledModel, observer: Observer | None, offset_free: bool) -> None:
+        self._model, self._inverse = model, output_inverse(model)
+        self._sensor, self._gain, self._kalman = Sparse(model.embedding.T), model.embedding, None
+        if observer:
+            self._sensor, (self._gain, self._kalman) = model.C, observer_gain(model, observer)
+        self._loads = LoadModel(model, self._inverse) if offset_free and observer else None
+        self._target = SteadyTarget(model, self._inverse) if offset_free else None
+
+    def first_estimate(self) -> Array | None:
+        """The user's x0, checked against the network."""
         with self._model.link.together():
-            x = states.series("the observer's x0", x0)
+            x = self._model.lumped.signals["x"].series("the observer's x0", self._x0)
             if x.shape[1] != 1:
                 raise ValueError(f"observer: x0 must be one vector, got shape {x.shape}")
-        return self._first(x[:, 0], fresh=x0 is None)
+        return None if self._x0 is None else x[:, 0]
 
-    def correct(self, memory: Array, measured: Array) -> Array:
-        """The memory after a measurement."""
-        model, (x, lasting, fresh, _) = self._model, (memory[part] for part in self._parts)
-        error = model.scale(self._kind, measured) - self._sensor @ model.scale("x", x)
-        innovation = error * (1 - fresh)
-        move = self._gain @ innovation
-        if fresh.any():
-            move += self._inverse @ (error * fresh)
-        lasting = lasting + self._tuning.load_rate * (
-            innovation * model.units[self._kind] - lasting
-        )
-        x = measured if self._kind == "x" else x + model.units["x"] * move
-        return np.concatenate([x, lasting, np.zeros(len(fresh) + len(x))])
+    def start(self) -> Array:
+        """To be removed once the controller calls `begin`."""
+        x0 = self.first_estimate()
+        memory, parts = self._blank(self._model.point[0] if x0 is None else x0)
+        parts.unseen[:] = x0 is None
+        return memory
 
     def aim(self, memory: Array, targets: Targets) -> tuple[Array, Targets]:
-        """The estimated state, and the targets to solve for."""
-        x, units = memory[self._parts[0]], self._model.units
-        if self._aim is None:
-            return x.copy(), targets
-        lasting = memory[self._parts[1]] / units[self._kind]
-        shift, load, bias = self._explain(lasting) if self._explain else (0.0, lasting, None)
-        return x + units["x"] * shift, self._aim(targets, load, bias)
+        """To be removed once the controller calls `retarget`."""
+        return self.retarget(memory, targets, None)
 
-    def predict(self, memory: Array, u: Array | None, d: Array | None) -> Array:
-        """The memory one step later. Column 0 of `d` is that step's disturbance."""
-        model, (state, *_, owed) = self._model, self._parts
-        u = model.signals["u"].operating_point if u is None else u
-        d = model.signals["d"].operating_point if d is None else d[:, 0]
-        x, by_input, by_load = (
-            model.act(kind, model.scale(kind, value))
-            for kind, value in (("x", memory[state]), ("u", u), ("d", d))
+    def begin(self, measured: Array, u_prev: Array | None, targets: Targets) -> Array:
+        """The memory after the first measurement.
+
+        With `u_prev` the plant is taken to rest at that input. Without it, the last input is the
+        operating point, and a subsystem is taken to rest only if its outputs fit that.
+        """
+        model, lumped, x0 = self._model, self._model.lumped, self.first_estimate()
+        flags = [u_prev is not None, x0 is not None]
+        resting, any_x0 = model.link.reduce(maxima=flags)[1] > 0
+        u, d = self._inputs(u_prev, targets.d if resting else None)
+        x = measured if self._kind == "x" else lumped.point[0] if x0 is None else x0
+        past = x if resting else lumped.signals["x"].operating_point
+        memory, parts = self._blank(model.constant(past, *map(model.unscale, "ud", (u, d))))
+        parts.x[model.states], parts.unseen[:] = x, x0 is None
+        if any_x0 or (self._kind == "x" and not resting):
+            return self.correct(memory, measured)
+
+        model, present = model.scheduled(targets.schedules.matrices, 0), ~np.isnan(measured)
+        y = np.where(present, lumped.scale(self._kind, measured), 0)
+        rest: Array | None = model.scale("x", parts.x)
+        if self._kind == "y":
+            rest = resting_estimate(model, lambda A: self._steady(A, present)[0], rest, y, u, d)
+        if rest is None:
+            return self.correct(memory, measured)
+        predicted = model.next(rest, u, d)
+        innovation = present * (y - self._sensor @ predicted)
+        if self._kind == "y":
+            fits = resting | self._fits(y, innovation)
+            parts.x[:] = np.where(fits, model.unscale("x", rest), parts.x)
+        if resting and self._rate:
+            parts.innovation[:] = innovation * lumped.units[self._kind]
+            parts.correction[:], parts.unseen[:] = (rest - predicted) * model.units["x"], ~present
+        else:
+            memory = self.correct(memory, measured)
+        if model.transition and self._kalman:
+            A = model.linearized(model.scale("x", self._parts(memory).x), u, d).A
+            memory = self._with_covariance(memory, self._steady(A, present)[1])
+        return memory
+
+    def predict(
+        self, memory: Array, u: Array | None, d: Array | None, matrices: Matrices | None = None
+    ) -> Array:
+        """The memory one step later. Column 0 of `d` and of the scheduled `matrices` holds."""
+        model = self._model.scheduled(matrices, 0) if matrices else self._model
+        memory = memory.copy()
+        parts, inputs = self._parts(memory), self._inputs(u, d)
+        x, covariance = model.scale("x", parts.x), _unless_steady(parts.covariance)
+        parts.x[:] = model.unscale("x", model.next(x, *inputs)) + parts.update_offset
+        parts.update_offset[:] = 0
+        varies = model.transition or model.A is not self._model.A or covariance is not None
+        if self._kalman and varies:
+            A = model.linearized(x, *inputs).A
+            memory = self._with_covariance(memory, self._kalman.predict(covariance, A))
+        return memory
+
+    def correct(self, memory: Array, measured: Array) -> Array:
+        """The memory after a measurement, in which NaN is a sensor to leave out."""
+        model, memory, present = self._model, memory.copy(), ~np.isnan(measured)
+        parts, gain, complete = self._parts(memory), self._gain, present.all()
+        covariance = _unless_steady(parts.covariance)
+        if self._kalman and (covariance is not None or not complete):
+            gain, parts.covariance[:] = self._kalman.correct(covariance, present)
+        x, x_unit, unit = (
+            model.scale("x", parts.x),
+            model.units["x"],
+            model.lumped.units[self._kind],
         )
-        ahead = memory.copy()
-        ahead[state], ahead[owed] = model.unscale("x", x + by_input + by_load) + memory[owed], 0
-        return ahead
+        error = innovation = model.lumped.scale(self._kind, measured) - self._sensor @ x
+        unseen = present & (parts.unseen > 0)
+        if complete and not unseen.any():
+            move = step = gain @ error
+        else:
+            # A sensor that is left out is taken to have its lasting innovation, which keeps a load.
+            innovation = np.where(present & ~unseen, error, parts.innovation / unit)
+            move = step = parts.correction / x_unit + gain @ (innovation - parts.innovation / unit)
+            if unseen.any():
+                inverse = self._gain if self._kind == "x" else output_inverse(model, unseen)
+                step, parts.unseen[unseen] = move + inverse @ np.where(unseen, error, 0), 0
+        if self._rate:
+            parts.innovation[:] += self._rate * (innovation * unit - parts.innovation)
+            parts.correction[:] += self._rate * (move * x_unit - parts.correction)
+        if self._kind == "x":
+            parts.x[model.states] = measured
+        else:
+            parts.x[:] += x_unit * self._in_domain(x, step)
+        return memory
+
+    def retarget(self, memory: Array, targets: Targets, u: Array | None) -> tuple[Array, Targets]:
+        """The estimated state, and the targets to solve for. `u` is the last input."""
+        parts, model = self._parts(memory), self._model
+        if self._target is None:
+            return parts.x.copy(), targets
+        if targets.schedules.matrices:
+            model = model.scheduled(targets.schedules.matrices, 0)
+        state, load, bias = parts.x.copy(), parts.correction / model.units["x"], None
+        x, (u, d) = model.scale("x", state), self._inputs(u, targets.d)
+
+        def effect(shift: Array) -> Array:
+            if model.transition:
+                return model.next(x + shift, u, d) - model.next(x, u, d)
+            return model.act("x", shift)
+
+        if self._loads:
+            innovation = parts.innovation / model.units["y"]
+            try:
+                shift, load, bias = self._loads(innovation, load, effect)
+                state += model.units["x"] * shift
+            except DynamicsError:  # the estimate stays, and the outputs take the rest as a bias
+                bias = innovation - model.C @ load
+        return state, self._target(targets, load, bias, np.concatenate([x, u]))
 
     def adopt(
         self, previous: "Estimator", ahead: Array | None, u: Array | None, d: Array | None
@@ -162,65 +223,88 @@ class Estimator:
 
         `ahead` is that prediction, or `None` before the first step.
         """
-        new, old, measured = self._model.signals, previous._model.signals, self._kind
-        staying = _alike(new["x"], old["x"]) & _alike(new[measured], old[measured])
+        model, before, measured = self._model, previous._model, self._kind
+        new, old = model.lumped.signals, before.lumped.signals
+        staying = [
+            name
+            for name in new["x"].spans.keys() & old["x"].spans.keys()
+            if all(new[k].spans[name][1] == old[k].spans[name][1] for k in ("x", measured))
+        ]
         if (x0 := previous._x0) is not None and (isinstance(x0, Mapping) or x0.ndim):
             first = old["x"].series("x0", x0)
             x0 = {name: first[old["x"].slices[name]] for name in staying}
         self._x0 = x0
         if ahead is None:
             return None
-        adopted, kinds = self._first(new["x"].operating_point, fresh=True), "x" + 2 * measured
-        for kind, mine, theirs in zip(kinds, self._parts, previous._parts, strict=False):
-            for name in staying:
-                adopted[mine][new[kind].slices[name]] = ahead[theirs][old[kind].slices[name]]
-        state, *_, owed = self._parts
-        adopted[owed] = adopted[state] - self.predict(adopted, u, d)[state]
-        return adopted
 
-    def _first(self, x: Array, fresh: bool) -> Array:
-        memory = np.zeros(self.size)
-        memory[self._parts[0]], memory[self._parts[2]] = x, fresh
+        def entries(signal: Any) -> Any:
+            return np.r_[(slice(0), *(signal.slices[name] for name in staying))]
+
+        (memory, mine), theirs = self._blank(model.point[0]), previous._parts(ahead)
+        mine.unseen[:] = 1
+        states = model.states[entries(new["x"])], before.states[entries(old["x"])]
+        sensors = entries(new[measured]), entries(old[measured])
+        for part, former, (to, of) in zip(mine, theirs, (states, sensors) * 2, strict=False):
+            part[to] = former[of]
+        if model.expansion:
+            in_transit = theirs.x[before.expansion.hidden] if before.expansion else None
+            mine.x[model.expansion.hidden] = model.expansion.adopt(before.expansion, in_transit)
+        mine.update_offset[:] = mine.x - self._parts(self.predict(memory, u, d)).x
         return memory
 
+    def _parts(self, memory: Array) -> _Parts:
+        return _Parts(*map(memory.__getitem__, self._slices))
 
-def _alike(new: Signal, old: Signal) -> set[str]:
-    """The subsystems that have as many entries in one layout as in the other."""
-    before = {name: entries.stop - entries.start for name, entries in old.slices.items()}
-    return {name for name, e in new.slices.items() if before.get(name) == e.stop - e.start}
+    def _blank(self, x: Array) -> tuple[Array, _Parts]:
+        memory = np.zeros(self.size)
+        memory[: len(x)] = x
+        return memory, self._parts(memory)
+
+    def _with_covariance(self, memory: Array, covariance: Array | None) -> Array:
+        fixed = memory[: self._slices[-1].start]
+        return np.r_[fixed, np.zeros(self.size - len(fixed)) if covariance is None else covariance]
+
+    def _inputs(self, u: Array | None, d: Array | None) -> tuple[Array, Array]:
+        """The scaled input and first disturbance."""
+        model = self._model
+        return (
+            np.zeros(model.signals["u"].size) if u is None else model.scale("u", u),
+            np.zeros(model.signals["d"].size) if d is None else model.scale("d", d[:, 0]),
+        )
+
+    def _steady(self, A: Sparse, present: Mask) -> tuple[Sparse, Array | None]:
+        """The gain and the covariance after a measurement, had A always been the same."""
+        if self._kalman is None:
+            return Sparse(self._gain * present), None
+        covariance = None if A is self._model.A else self._kalman.steady_covariance(A)
+        return self._kalman.correct(covariance, present)
+
+    def _fits(self, y: Array, innovation: Array) -> Mask:
+        """The states of the subsystems whose outputs a steady state explains.
+
+        A transfer function counts too, since zero is no better a guess of its arbitrary state.
+        """
+        model = self._model
+        counts, widths = (np.diff(model.signals[kind].starts) for kind in "yx")
+        owner = np.repeat(np.arange(len(counts)), counts)
+        misfit, size = (np.bincount(owner, v**2, len(counts)) for v in (innovation, y))
+        whole = model.link.reduce([misfit.sum(), size.sum()])[0]
+        fits = (misfit < _AT_REST**2 * size) | (whole[0] <= _AT_REST**2 * whole[1])
+        return np.repeat(fits | [not p.measurable for p in model.net._subsystems.values()], widths)
+
+    def _in_domain(self, x: Array, step: Array) -> Array:
+        """The correction, halved until f and its derivatives exist there."""
+        model = self._model
+        if model.transition is None:
+            return step
+        for fraction in 0.5 ** np.arange(_HALVINGS):
+            with suppress(DynamicsError):
+                model.transition.linearize(
+                    model.unscale("x", x + fraction * step), *model.point[1:]
+                )
+                return fraction * step
+        return step
 
 
-def _gain(model: ScaledModel, observer: Observer) -> Sparse:
-    """The user's gain or a designed one, for scaled signals."""
-    (x, states), (y, outputs) = ((model.units[kind], model.signals[kind]) for kind in "xy")
-    gain, noise = observer.gain, None
-    with model.link.together():
-        if gain is not None:
-            if not (sparse.issparse(gain) and gain.shape == (len(x), len(y))):
-                gain = checks.matrix("observer", "gain", gain, len(x), len(y))
-            gain = rescaled(1 / x, Sparse(gain), y)
-        elif observer.sensor_noise is not None:
-            process = _levels("process_noise", observer.process_noise, states) / x
-            sensor = _levels("sensor_noise", observer.sensor_noise, outputs) / y
-            # With no noise at all on an integrator, the Kalman gain would vanish.
-            noise = np.maximum(process, 1e-4 * sensor.min(initial=1.0)), sensor
-    choice = 0 if gain is not None else 1 if noise else 2
-    if model.link.largest(choice) != -model.link.largest(-choice):
-        raise ValueError("observer: all ranks must give a gain, or noise levels, or neither")
-    if gain is None:
-        return design_gain(model, noise)
-    check_gain(model, gain)
-    return gain
-
-
-def _levels(name: str, value: Any, signal: Signal) -> Array:
-    """A level for each entry. A dict may also name subsystems that are not plugged in."""
-    if not isinstance(value, Mapping):
-        return checks.vector("observer", name, value, signal.size)
-    levels = np.empty(signal.size)
-    for member, entries in signal.slices.items():
-        if size := entries.stop - entries.start:
-            if member not in value:
-                raise ValueError(f"observer: {name} has no entry for subsystem {member!r}")
-            levels[entries] = checks.vector(f"subsystem {member!r}", name, value[member], size)
-    return levels
+def _unless_steady(covariance: Array) -> Array | None:
+    return covariance if len(covariance) and covariance.any() else None

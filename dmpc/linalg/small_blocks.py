@@ -1,7 +1,7 @@
 """Dense algebra on the small blocks of sparse matrices, many blocks at a time."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +14,9 @@ Sparse: TypeAlias = sparse.csr_array
 
 _BATCH = 1_000_000  # entries in one stack of blocks
 _DOUBLINGS = 30
+_RICCATI_TOL = 1e-12  # of a doubling's change, relative to P
+_MAX_CONDITION = 1e12  # of I + G P; beyond it, a doubling adds only rounding errors
+_MAX_GROWTH = 1e20  # of the doubled A, which then belongs to a mode that G does not reach
 
 
 class Blocks:
@@ -24,7 +27,7 @@ class Blocks:
         self._groups = []
         for group in groups:
             count, width = np.max([entries.shape for entries in group.values()], axis=0)
-            step = max(1, _BATCH // width**2)
+            step = max(1, _BATCH // max(width, 1) ** 2)
             for first in range(0, count, step):
                 self._groups.append({kind: e[first : first + step] for kind, e in group.items()})
 
@@ -59,14 +62,30 @@ class Blocks:
         Two letters name the signals along each matrix's rows and columns. The function takes
         and returns stacks; rows that it returns beyond the block's own are dropped.
         """
+        filled = self.having(kinds)
+        stacks = zip(*(filled.take(*given) for given in matrices), strict=True)
+        return filled.put((function(*arguments) for arguments in stacks), kinds)
+
+    def having(self, kinds: str) -> "Blocks":
+        """Only the blocks that have entries in each of these signals."""
+        return Blocks((g for g in self._groups if all(g[k].size for k in kinds)), self._sizes)
+
+    def entries(self, kind: str) -> list[Index]:
+        """For each stack, its blocks' entries in one signal, of shape (blocks, entries)."""
+        return [group[kind] for group in self._groups]
+
+    def take(self, matrix: Sparse, kinds: str) -> Iterator[Array]:
+        """A matrix's blocks, in stacks of one size."""
+        return (_take(matrix, *_places(group, kinds)) for group in self._groups)
+
+    def put(self, stacks: Iterable[Array], kinds: str) -> Sparse:
+        """The inverse of `take`."""
         values, rows, columns = [np.zeros(0)], [np.zeros(0, int)], [np.zeros(0, int)]
-        for group in self._groups:
+        for group, stack in zip(self._groups, stacks, strict=True):
             i, j = _places(group, kinds)
-            if i.size:
-                blocks = function(*(_take(matrix, *_places(group, k)) for matrix, k in matrices))
-                values.append(blocks[:, : i.shape[1]].ravel())
-                rows.append(i.ravel())
-                columns.append(j.ravel())
+            values.append(stack[:, : i.shape[1]].ravel())
+            rows.append(i.ravel())
+            columns.append(j.ravel())
         places = (np.concatenate(rows), np.concatenate(columns))
         result = Sparse((np.concatenate(values), places), shape=[self._sizes[k] for k in kinds])
         result.eliminate_zeros()
@@ -89,7 +108,10 @@ def diagonal(entries: Array) -> Sparse:
 
 def rescaled(rows: Array, matrix: Sparse, columns: Array) -> Sparse:
     """diag(rows) · matrix · diag(columns)."""
-    return Sparse(diagonal(rows) @ matrix @ diagonal(columns))
+    scaled = Sparse(matrix, dtype=float, copy=True)
+    scaled.data *= np.repeat(rows, np.diff(scaled.indptr)) * columns[scaled.indices]
+    scaled.eliminate_zeros()
+    return scaled
 
 
 def block_weight(weights: Sequence[Array]) -> Sparse:
@@ -120,10 +142,10 @@ def riccati(A: Array, G: Array, Q: Array) -> Array:
             break
         damped_a, damped_g = np.split(damped, 2, axis=2)
         more = flip(a) @ p @ damped_a
-        sound = (_peak(more) * reach[live] < 1e12) & (_peak(a) < 1e20)
+        sound = (_peak(more) * reach[live] < _MAX_CONDITION) & (_peak(a) < _MAX_GROWTH)
         P[live[sound]] += (more + flip(more))[sound] / 2
         A[live], G[live] = a @ damped_a, g + a @ damped_g @ flip(a)
-        live = live[sound & (_peak(more) > 1e-12 * _peak(p))]
+        live = live[sound & (_peak(more) > _RICCATI_TOL * _peak(p))]
         if not len(live):
             break
     return P

@@ -193,24 +193,16 @@ def pair(coupling=None, **fields):
 @pytest.mark.parametrize(
     ("net", "arguments", "message"),
     [
-        (pair(S=1), {}, "'a' has a weight S"),
-        (pair(du_max=1), {}, "'a' has rate limits"),
+        (pair(du_min=0), {}, r"strictly inside.*'a' has du\[0\] = 0"),
+        (pair(u_price=1), {}, "prices, and subsystem 'a'"),
         (pair(u_min=0), {}, r"strictly inside.*'a' has u\[0\] = 0, and u_min is 0"),
         (pair(), {"x_ref": [0, 1]}, "'b' keeps moving"),
         (pair(A=1.2, B=None), {}, "no gain stabilises subsystems 'a', 'b'"),
         (pair(0.5, B=None), {}, "couplings are too strong"),
-        (pair(A=np.eye(21) / 2, B=None, x_max=1), {}, "21 states.*sets=False"),
+        (pair(delay=300), {}, "'a' has 301 states"),
         (plants.quadruple_tank(dt=0), {}, "sample"),
     ],
 )
 def test_says_why_there_are_none(net, arguments, message):
     with pytest.raises(ValueError, match=message):
         dmpc.design_terminal(net, **arguments)
-
-
-@pytest.mark.parametrize("fields", [{"target": 1}, {"terminal": True}])
-def test_refuses_a_penalty_that_breaks_the_proof(fields):
-    net = pair()
-    net.penalize("gap", x={"a": 1, "b": -1}, **fields)
-    with pytest.raises(ValueError, match="penalty 'gap'"):
-        dmpc.design_terminal(net)

@@ -1,0 +1,191 @@
+"""Offset-free control, second half: the steady state that meets the references under a load."""
+
+import warnings
+from collections.abc import Hashable
+
+import numpy as np
+
+from dmpc._types import Array, Mask
+from dmpc.design.equilibria import Box, Equilibria
+from dmpc.design.scaled import ScaledModel
+from dmpc.horizon.targets import Targets
+from dmpc.linalg.small_blocks import Sparse, diagonal, flip
+from dmpc.model.schedules import Schedules
+from dmpc.model.signals import held
+
+_WEIGHTS = {"Q": "x", "R": "u", "Qy": "y"}
+_REGULARISATION = 1e-13  # on Q, for unmeasured states that have no weight
+_NO_WEIGHT = 1e-20  # of Q: what is left of a weight that such states take over entirely
+
+
+class SteadyTarget:
+    """The target calculation: it replaces references by the nearest steady state, step by step.
+
+    Each step has its own scheduled matrices, weights and input limits. Where no state or output
+    has a weight, as in economic control, there is no target, and only the load is passed on.
+    """
+
+    def __init__(self, model: ScaledModel, inverse: Sparse) -> None:
+        self._model, parts = model, model.net._subsystems.values()
+        self._inverse = Sparse(model.embedding.T @ inverse)
+        self._C_of_states = Sparse(model.lumped.C @ model.embedding.T)  # without D
+        has_Qy = [part.Qy is not None for part in parts]
+        self._has_Qy = np.repeat(has_Qy, np.diff(model.signals["y"].starts)).astype(bool)
+        self._limits = {
+            key: np.concatenate([np.zeros(0), *(getattr(part, key) for part in parts)])[:, None]
+            for key in ("u_min", "u_max")
+        }
+        weight = self._weight(model, self._has_Qy)
+        priced = any(part.x_price is not None or part.u_price is not None for part in parts)
+        counts = [
+            model.B.nnz,
+            weight.diagonal().sum(),
+            model.Q.diagonal().sum(),
+            priced or bool(model.net._meters),
+            (model.C - self._C_of_states).count_nonzero(),
+        ]
+        acts, self._tracks, on_states, economic, self._feedthrough = (
+            model.link.reduce(counts)[0] > 0
+        )
+        if not acts:
+            raise ValueError(
+                "offset_free: no input acts on the network, so no offset can be removed"
+            )
+        if on_states and not (self._tracks or economic):
+            raise ValueError(
+                "offset_free: no output has a weight, so none can be held on its reference; give "
+                "Qy, or a Q that weighs what C measures"
+            )
+        self._usual = Equilibria(model, weight, reused=model.transition is None)
+        self._recent: dict[Hashable, Equilibria] = {}
+
+    def __call__(self, targets: Targets, load: Array, bias: Array | None, now: Array) -> Targets:
+        """`load`, `bias` and the present (x, u) are scaled. Targets are in the plant's units."""
+        model, schedules = self._model, targets.schedules
+        loaded = targets._replace(
+            load=(model.units["x"] * load)[:, None],
+            bias=None if bias is None else (model.units["y"] * bias)[:, None],
+        )
+        steps, varying = self._extent(targets)
+        if not (self._tracks or varying):
+            return loaded
+        x, u, y, d = (
+            np.zeros((model.signals[kind].size, steps))
+            if value is None
+            else held(model.scale(kind, value), steps)
+            for kind, value in zip("xuyd", targets, strict=False)
+        )
+        offset = 0.0 if bias is None else bias[:, None]
+        has_Qy = self._has_Qy | schedules.given["Qy"] if "Qy" in schedules else self._has_Qy
+        # If only one of x_ref and y_ref is given, it serves for all subsystems.
+        follows_y, goal = has_Qy | (targets.y_ref is not None), y - offset
+        if targets.x_ref is not None:
+            follows_y = has_Qy & (targets.y_ref is not None)
+            goal = np.where(follows_y[:, None], goal, self._C_of_states @ x)
+        lower, upper = (model.scale("u", schedules.get(*limit)) for limit in self._limits.items())
+
+        solvers = [self._usual] * steps
+        if varying or self._feedthrough:
+            solvers = self._solvers(schedules, steps if varying else 1, has_Qy, follows_y)
+        if model.transition is None and not varying:
+            x, u = solvers[0].nearest(x, u, goal, load[:, None] + model.act("d", d), (lower, upper))
+        else:
+            for t in range(steps):
+                box = held(lower, 1, t), held(upper, 1, t)
+                given = np.r_[x[:, t], u[:, t]], goal[:, t], load, d[:, t], now, box
+                if (found := self._one_step(solvers[min(t, len(solvers) - 1)], *given)) is None:
+                    return loaded
+                now, x[:, t], u[:, t] = found, found[: len(x)], found[len(x) :]
+        return loaded._replace(
+            x_ref=model.unscale("x", x),
+            u_ref=model.unscale("u", u),
+            y_ref=model.unscale("y", model.C @ x + offset),
+        )
+
+    def _extent(self, targets: Targets) -> tuple[int, bool]:
+        """The number of steps that differ, and whether matrices or weights are scheduled."""
+        schedules = targets.schedules
+        changes = [M for by_pair in schedules.matrices.values() for M in by_pair.values()]
+        changes += [schedules[key] for key in _WEIGHTS if key in schedules]
+        given = [*targets[:4], *map(schedules.get, self._limits), *changes]
+        steps = max((value.shape[-1] for value in given if value is not None), default=1)
+        steps, varying = self._model.link.reduce(maxima=[steps, len(changes)])[1]
+        return int(steps), bool(varying)
+
+    def _one_step(
+        self,
+        solver: Equilibria,
+        near: Array,
+        goal: Array,
+        load: Array,
+        d: Array,
+        now: Array,
+        box: Box,
+    ) -> Array | None:
+        """One steady state (x, u), or `None` and a warning."""
+        if self._model.transition is None:
+            x, u = np.split(near[:, None], [len(load)])
+            load = load + self._model.act("d", d)
+            return np.concatenate(solver.nearest(x, u, goal[:, None], load[:, None], box))[:, 0]
+        steady, found = solver.nonlinear(near, goal, load, d, now, box)
+        if not found:
+            warnings.warn(
+                "offset_free: no steady state was found that meets the reference under the "
+                "estimated load, so this step follows the references as they were given",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return steady if found else None
+
+    def _solvers(
+        self, schedules: Schedules, steps: int, has_Qy: Mask, follows_y: Mask
+    ) -> list[Equilibria]:
+        """One for each step. A receding horizon meets most of them again at the next call."""
+        earlier, self._recent, solvers = self._recent, {}, []
+        arrays = {key: schedules[key] for key in _WEIGHTS if key in schedules}
+        blocks = {(key, p): M for key, Ms in schedules.matrices.items() for p, M in Ms.items()}
+        for t in range(steps):
+            numbers = (
+                held(array, 1, t).tobytes() for array in (*arrays.values(), *blocks.values())
+            )
+            key = *arrays, *blocks, *numbers, has_Qy.tobytes(), follows_y.tobytes()
+            solver = self._recent.get(key) or earlier.get(key)
+            # Ranks solve together, so they could only reuse a solver if all did for the same step.
+            if solver is None or self._model.link.size > 1:
+                model = self._at(schedules, t, follows_y)
+                solver = Equilibria(model, self._weight(model, has_Qy))
+            self._recent[key] = solver
+            solvers.append(solver)
+        return solvers
+
+    def _at(self, schedules: Schedules, t: int, follows_y: Mask) -> ScaledModel:
+        """The model at step t, whose C leaves out D where the goal comes from x_ref."""
+        model = self._model
+        fields = {
+            "C": diagonal(1.0 * follows_y) @ (model.C - self._C_of_states) + self._C_of_states
+        }
+        for key, kind in _WEIGHTS.items():
+            if key in schedules:
+                old = getattr(model, key)
+                new = held(schedules[key], 1, t)[:, 0] * model.units[kind] ** 2
+                given = schedules.given[key]
+                fields[key] = diagonal(1.0 * ~given) @ old + diagonal(given * new)
+        return model.scheduled(schedules.matrices, t).replace(**fields)
+
+    def _weight(self, model: ScaledModel, has_Qy: Mask) -> Sparse:
+        """Qy, or else the weight that Q implies."""
+        lumped, Q = model.lumped, Sparse(model.embedding.T @ model.Q @ model.embedding)
+        given = (Q, "xx"), (lumped.C, "yx"), (self._inverse, "xy")
+        implied = lumped.blocks.map(_output_weight, "yy", *given)
+        return Sparse(model.Qy + diagonal(1.0 - has_Qy) @ implied)
+
+
+def _output_weight(Q: Array, C: Array, inverse: Array) -> Array:
+    """The weight of an output error: the least that Q charges for any state with that error."""
+    size = np.maximum(np.abs(Q).max(axis=(1, 2), keepdims=True), np.finfo(float).tiny)
+    eye, Q = np.eye(Q.shape[1]), Q / size
+    free = eye - inverse @ C
+    spare = np.linalg.solve(free @ Q @ free + _REGULARISATION * eye, free @ Q @ inverse)
+    cheapest = inverse - free @ spare
+    weight = flip(cheapest) @ Q @ cheapest
+    return size * np.where(np.abs(weight) > _NO_WEIGHT, weight, 0)
