@@ -62,7 +62,9 @@ def transition(net, dt, substeps):
                     )
             if link.f is not None:
                 given = signals if source == name else (state, *signals[:2])
-                total = total + np.array(link.f.function(*given, **link.f.params), object)
+                value = link.f.function(*given, **link.f.params)
+                value = ca.vertsplit(value) if isinstance(value, ca.SX) else value
+                total = total + np.array(value, object)
         return total
 
     ends = []
