@@ -48,7 +48,7 @@ class Expansion(Generic[Net]):
     ) -> None:
         if not net.dt:
             raise ValueError("the network is continuous; net.sample(dt) turns dead time into steps")
-        members = dict(net._members)
+        members = net._members
         layouts = {kind: Layout(kind, members) for kind in "xud"}
         self._points = points or {k: Layout(k, net._subsystems).operating_point for k in "xud"}
         lines = DelayLines(net, apart, layouts, self._points)

@@ -123,7 +123,8 @@ class Structure:
     def _members(self) -> Mapping[str, Member]:
         if not self._neighbors:
             return self._subsystems
-        tables: list[Any] = [self._subsystems, self._neighbors]
+        # A ChainMap lists its last table first, and stacked vectors begin with the subsystems.
+        tables: list[Any] = [self._neighbors, self._subsystems]
         return ChainMap(*tables)
 
     @property
