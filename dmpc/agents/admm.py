@@ -14,7 +14,7 @@ import numpy as np
 
 from dmpc._types import Array, Mask
 from dmpc.agents.decomposition import Assignment
-from dmpc.agents.message import Message
+from dmpc.agents.message import Flag, Message
 from dmpc.agents.penalty import agreed
 from dmpc.agents.scales import Scales
 from dmpc.model.network import Network
@@ -90,16 +90,14 @@ class Consensus:
         self._planned = values * self._stages
         self._mark: tuple[Array, Array] | None = None
         self._next_adaptation = _FIRST_ADAPTATION
-        alone = self._owned & ~self.met
-        self.centre[alone] = self.values[alone] = self._planned[alone]
 
     def terms(self) -> tuple[Array, Array]:
         """The weight and the centre of each signal's term in the local problem."""
         if self._stale:
             self._choose_penalty()
         weight, centre, price = self.penalty, self.centre, self.price
-        if self.assumed.any():
-            held, kept = self.assumed & ~self._owned, self.assumed & self._owned
+        if self.assumed.any() or not self.met.all():
+            held, kept = self.assumed & ~self._owned, (self.assumed | ~self.met) & self._owned
             # In a row the agent stays near its last plan, which the host counts on.
             free = kept & (self._coupling | ~self.met) & (self._scales.curvature > 0)
             weight = weight * np.where(held, _STIFF, np.where(free, 1 / _STIFF, 1.0))
@@ -112,15 +110,18 @@ class Consensus:
         """Take the solution of the local problem."""
         self.values = values * self._stages
         self.multipliers = self.price + self.penalty[:, None] * (self.centre - self.values)
-        self.multipliers[self.assumed] = -self.their_multipliers[self.assumed]
+        unheard = self.assumed | ~self.met
+        self.multipliers[unheard] = -self.their_multipliers[unheard]
 
     def hear(self, lines: slice, message: Message) -> None:
+        owned, (values, multipliers) = self._owned[lines], message[-2:]
+        if not message.flags & Flag.ACQUAINTED.value:
+            values = np.where(owned[:, None], self.values[lines], values)
+        if not self.met[lines.start]:  # start from the owner's plan
+            self.centre[lines] = np.where(owned[:, None], self.values[lines], values)
         self.their_values[lines], self.their_multipliers[lines] = message[-2:]
-        self.centre[lines] += _RELAXATION * (message.values - self.centre[lines])
-        self.price[lines] -= _RELAXATION * (message.multipliers + self.price[lines])
-        owned = self._owned[lines]
-        if not self.met[lines.start]:  # a copy had nothing to start from
-            self.centre[lines][~owned] = message.values[~owned]
+        self.centre[lines] += _RELAXATION * (values - self.centre[lines])
+        self.price[lines] -= _RELAXATION * (multipliers + self.price[lines])
         self.met[lines], self.assumed[lines] = True, False
         self.their_scales[:, lines] = message.scales[:2]
         self.gain[lines][owned] = message.scales[2, owned].clip(1 / _LARGEST_GAIN, _LARGEST_GAIN)

@@ -87,8 +87,7 @@ class AgentController:
         """How many messages that arrived were not used, by reason."""
         return sum((node.dropped for node in self._nodes.values()), Counter())
 
-    @property
-    def _applied(self) -> Array:
+    def _previous_input(self) -> Array:
         """The input that the next step takes as the previous one."""
         return self._resting_input() if self._memory.u_prev is None else self._memory.u_prev
 

@@ -28,6 +28,7 @@ class Flag(IntFlag):
     CHILD = 4  # the receiver is the sender's parent in the spanning tree
     READY = 8  # the sender and all below it in the tree have converged
     SOLVED = 16  # all connected agents have converged
+    ACQUAINTED = 32  # the sender has heard the receiver at some time, so its copies mean something
 
 
 class Fingerprint(NamedTuple):

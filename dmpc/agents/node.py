@@ -122,6 +122,7 @@ class Node:
         for name, border in self.borders.items():
             flags = Flag.HEARD.value * (border.round > 0) | Flag.CLOSING.value * closing
             lines = border.lines
+            flags |= Flag.ACQUAINTED.value * bool(consensus.met[lines.start])
             message = Message(
                 flags | self.termination.flags(name),
                 self._identity,

@@ -14,18 +14,19 @@ from dmpc.agents.decomposition import Assignment, Interface
 from dmpc.model.network import Network
 from dmpc.model.parts import Joint, Penalty, Subsystem
 
-_STAGES = 30  # of the Riccati recursion; an estimate needs no more
+_FREQUENCIES = 8  # spaced by equal factors, from a quarter wave a horizon to the fastest
 _SINGULAR = 1e-9  # added to a unit diagonal, for inputs that cancel each other at no cost
 # Curvatures without limits are too low once limits bind, and too high a penalty costs less than
 # too low a one.
 _COUPLING_FACTOR = 2.0
 
 
-class _Regulator(NamedTuple):
-    """A subsystem's optimal control without limits, read as a Gaussian with density exp(−cost)."""
+class _Response(NamedTuple):
+    """A subsystem without limits, in the steady state at each frequency (the first axis)."""
 
-    cost_to_go: Array
-    covariance: Array  # of (x, u)
+    to_inputs: Array  # x = to_inputs · u
+    flexibility: Array  # the inverse of the cost's curvature in u
+    resistance: Array  # the curvature of the least cost in what is added to x(t+1)
 
 
 def curvatures(
@@ -43,15 +44,15 @@ def curvatures(
     penalties = [part for part in rows if isinstance(part, Penalty)]
     found = [np.zeros(0)]
     with np.errstate(all="ignore"):
-        regulators = {
-            name: _regulator(name, net._subsystems[name], *diagonals[name], penalties, steps)
+        responses = {
+            name: _response(name, net._subsystems[name], *diagonals[name], penalties, steps)
             for name in assignment.subsystems
         }
         for interface in assignment.interfaces:
             if interface.owner == assignment.name:
-                found.append(1 / _variance(interface, net, regulators))
+                found.append(1 / _flexibility(interface, responses))
             elif interface.source:
-                found.append(_along(interface.effect, regulators[interface.target].cost_to_go))
+                found.append(_along(interface.effect, responses[interface.target].resistance).max(axis=0))
             elif isinstance(part := net._joint[interface.target], Penalty):
                 found.append(_along(interface.effect, _dense(part.weight)))
             else:
@@ -70,58 +71,56 @@ def agreed(ours: Array, theirs: Array, limits: Mask, span: Array) -> Array:
     return np.where(penalty > 0, penalty, np.where(span > 0, span, 1.0) ** -2.0)
 
 
-def _regulator(
+def _response(
     name: str, part: Subsystem, q: Array, r: Array, penalties: list[Penalty], steps: int
-) -> _Regulator:
-    A, B, C = part.A, part.B, part.output_matrix
+) -> _Response:
     Q, R = _dense(part.state_weight).copy(), _dense(part.input_weight).copy()
     np.fill_diagonal(Q, np.maximum(q, Q.diagonal()) if part.state_weight.ndim > 1 else q)
     np.fill_diagonal(R, np.maximum(r, R.diagonal()) if part.input_weight.ndim > 1 else r)
     if part.Qy is not None:
-        Q += C.T @ _dense(part.Qy) @ C
+        Q += part.output_matrix.T @ _dense(part.Qy) @ part.output_matrix
     if part.P is not None:
         Q += _dense(part.P) / steps
-    if part.S is not None:
-        R += _dense(part.S)
     for penalty in penalties:
         for weight, terms in ((Q, penalty.x), (R, penalty.u)):
             if name in terms:
                 weight += terms[name].T @ _dense(penalty.weight) @ terms[name]
 
-    P, stages = Q, min(steps, _STAGES)
-    for _ in range(stages):
-        inverse = _inverse(R + B.T @ P @ B)
-        K = inverse @ B.T @ P @ A
-        closed, cost_to_go = A - B @ K, P
-        P = Q + K.T @ R @ K + closed.T @ P @ closed
-    states = noise = B @ inverse @ B.T
-    for _ in range(stages // 2):
-        states = closed @ states @ closed.T + noise
-    covariance = np.block([[states, -states @ K.T], [-K @ states, K @ states @ K.T + inverse]])
-    return _Regulator(cost_to_go, covariance)
+    # Waves that grow by e over the horizon stand for its finite length, and miss integrators.
+    z = np.exp(1 / steps + 1j * np.geomspace(np.pi / (2 * steps), np.pi, _FREQUENCIES))[:, None, None]
+    resolvent = np.linalg.inv(z * np.eye(part.n_x) - part.A)
+    to_inputs = resolvent @ part.B
+    moves = 0.0 if part.S is None else np.abs(1 - 1 / z) ** 2 * _dense(part.S)
+    flexibility = _inverse(R + moves + _adjoint(to_inputs) @ Q @ to_inputs)
+    left = resolvent - to_inputs @ flexibility @ _adjoint(to_inputs) @ Q @ resolvent
+    return _Response(to_inputs, flexibility, _adjoint(resolvent) @ Q @ left)
 
 
-def _variance(interface: Interface, net: Network, regulators: Mapping[str, _Regulator]) -> Array:
-    variance = np.zeros(interface.size)
+def _flexibility(interface: Interface, responses: Mapping[str, _Response]) -> Array:
+    """The inverse curvature along each own signal, at the frequency where it is cheapest."""
+    total = np.zeros((_FREQUENCIES, interface.size))
     for name in interface.x | interface.u:
-        part = net._subsystems[name]
-        on_x = interface.x.get(name, np.zeros((interface.size, part.n_x)))
-        on_u = interface.u.get(name, np.zeros((interface.size, part.n_u)))
-        variance += _along(np.hstack([on_x, on_u]).T, regulators[name].covariance)
-    return variance
+        response = responses[name]
+        gain = interface.x[name] @ response.to_inputs if name in interface.x else 0.0
+        total += _along(_adjoint(gain + interface.u.get(name, 0.0)), response.flexibility)
+    return np.asarray(total.max(axis=0))
 
 
-def _inverse(matrix: Array) -> Array:
-    """Of a semidefinite matrix. Entries with a zero diagonal, which cost nothing, are left out."""
-    diagonal = matrix.diagonal()
+def _inverse(matrices: Array) -> Array:
+    """Of semidefinite matrices. Entries with a zero diagonal, which cost nothing, are left out."""
+    diagonal, identity = np.einsum("kii->ki", matrices).real, np.eye(matrices.shape[1])
     scale = np.where((diagonal > 0) & np.isfinite(diagonal), diagonal**-0.5, 0.0)
-    scaled = np.nan_to_num(scale[:, None] * matrix * scale)
-    np.fill_diagonal(scaled, 1 + _SINGULAR)
-    return scale[:, None] * np.linalg.inv(scaled) * scale
+    outer = scale[:, :, None] * scale[:, None, :]
+    scaled = np.where(identity, 1 + _SINGULAR, np.nan_to_num(outer * matrices))
+    return np.asarray(outer * np.linalg.inv(scaled))
 
 
 def _along(directions: Array, matrix: Array) -> Array:
-    return np.asarray((directions * (matrix @ directions)).sum(axis=0))
+    return np.asarray((directions.conj() * (matrix @ directions)).real.sum(axis=-2))
+
+
+def _adjoint(matrices: Array) -> Array:
+    return matrices.conj().swapaxes(-1, -2)
 
 
 def _dense(weight: Array) -> Array:
