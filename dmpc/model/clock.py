@@ -17,6 +17,9 @@ _ZONES = (
     "Pacific/Auckland",
 )
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_DATE = re.compile(r"\d{1,4}([-./])\d{1,2}\1\d{1,4}")
+_TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d")
+_TIME_NAMES = {"t", "time", "timestamp", "date", "datetime", "step", "hour"}
 _HOUR = np.timedelta64(1, "h")
 
 
@@ -34,6 +37,34 @@ def time_index(index: Any) -> Any:
     except (ValueError, TypeError):
         return None
     return times if zone is None else times.tz_convert(zone)
+
+
+def reads_as_time(index: Any) -> bool:
+    """Whether an index that `time_index` does not take is still plainly one of times."""
+    first = index[0] if len(index) else None
+    return (
+        str(index.name).casefold() in _TIME_NAMES
+        or isinstance(first, datetime.time | datetime.timedelta)
+        or (isinstance(first, str) and bool(_DATE.match(first) or _TIME_OF_DAY.match(first)))
+    )
+
+
+def check_text_times(label: str, index: Any) -> None:
+    """Dates as text must be evenly spaced, with either the day or the month first."""
+    if not len(index) or not (isinstance(index[0], str) and _DATE.match(index[0])):
+        return
+    fault = None
+    for day_first in (False, True):
+        try:
+            times = sys.modules["pandas"].to_datetime(index, format="mixed", dayfirst=day_first)
+        except ValueError:
+            continue
+        try:
+            evenly_spaced(label, times)
+            return
+        except ValueError as error:
+            fault = fault or error
+    raise fault or ValueError(f"{label}: not all of its index can be read as dates like {index[0]}")
 
 
 def evenly_spaced(label: str, index: Any) -> Any:

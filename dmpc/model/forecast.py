@@ -9,10 +9,11 @@ import numpy as np
 from dmpc._numbers import unknown
 from dmpc._types import Array
 from dmpc.model import checks, naming
-from dmpc.model.clock import Clock, evenly_spaced, time_index
+from dmpc.model.clock import Clock, check_text_times, evenly_spaced, time_index
 from dmpc.model.keywords import KEYWORDS
 from dmpc.model.layout import Layout
-from dmpc.model.pieces import Piece, Splitter, numbers_in
+from dmpc.model.lookup import Lookup
+from dmpc.model.pieces import Piece, numbers_in
 from dmpc.model.structure import Structure
 
 _FIELDS = [key for key in KEYWORDS if key != "paid"]
@@ -33,6 +34,8 @@ def read_forecast(table: Any, layouts: Mapping[str, Layout], clock: Clock) -> di
         clock.add("forecast", times, False)
     elif table.index.dtype.kind in "fiu":
         evenly_spaced("forecast", table.index)
+    else:
+        check_text_times("forecast", table.index)
 
     places: dict[str, list[int]] = defaultdict(list)
     for position, column in enumerate(table.columns.tolist()):
@@ -52,7 +55,7 @@ def find_column(layouts: Mapping[str, Layout], column: Any) -> tuple[str, int]:
     if key not in _FIELDS:
         raise ValueError(f"forecast: column {column!r}: {unknown('field', key, _FIELDS)}; {_FORM}")
     try:
-        return key, Splitter(layouts[KEYWORDS[key].signal], key).single(label)
+        return key, Lookup(layouts[KEYWORDS[key].signal], key).single(label)
     except ValueError as error:
         raise ValueError(f"forecast: column {column!r}: {error}") from None
 

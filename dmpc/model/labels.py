@@ -142,10 +142,10 @@ def entries_by_label(kind: str, members: Mapping[str, Any], sizes: Sequence[int]
         for k in range(size):
             exact[f"{member}.{kind}[{k}]"] = exact[f"{member}.{k}"] = entry
             exact[f"{stem}_{kind}[{k}]"] = exact[f"{stem}_{kind}_ref[{k}]"] = entry
-            found[f"{kind}[{k}]"].add(entry)
             if names:
                 exact[f"{member}.{names[k]}"] = entry
                 for label in (names[k], f"{member}_{names[k]}", f"{stem}_{_word(names[k])}"):
                     found[label].add(entry)
             entry += 1
-    return {label: min(ks) if len(ks) == 1 else -1 for label, ks in found.items()} | exact
+    stacked = {f"{kind}[{k}]": k for k in range(entry)}  # as python-control numbers a whole plant
+    return stacked | {label: min(ks) if len(ks) == 1 else -1 for label, ks in found.items()} | exact

@@ -341,6 +341,8 @@ class Network(Structure):
             return
         if old.f is not None and old.f.period and not fields.keys().isdisjoint("ABEf"):
             raise ValueError(f"subsystem {name!r}: {RESAMPLE}")
+        if not fields.keys().isdisjoint("Af"):
+            before["measurable"] = None
         if fields.get("f", before["f"]) is None:
             before["params"] = None
         elif old.f is None:

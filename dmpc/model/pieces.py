@@ -2,19 +2,19 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmpc._numbers import floats, nearest, unknown
+from dmpc._numbers import floats
 from dmpc._types import Array, Index, Mask
 from dmpc.model import naming
-from dmpc.model.clock import Clock, time_index
+from dmpc.model.clock import Clock, check_text_times, reads_as_time, time_index
 from dmpc.model.layout import Layout
+from dmpc.model.lookup import Lookup
 
-_MISSPELT = 0.8  # the likeness from which a label is taken for a misspelt name, and refused
 _NUMBERS = (float, int, np.float64)
 
 
@@ -23,7 +23,7 @@ class Piece(NamedTuple):
     values: Array  # (entries, steps); nobody else holds it
 
 
-class Splitter:
+class Splitter(Lookup):
     """Splits the value of one keyword, `name`.
 
     With `repeat` a scalar fills its vector. `absent` stands for None in a list. With `uniform`, a
@@ -41,7 +41,8 @@ class Splitter:
         clock: Clock | None = None,
         may_lead: bool = False,
     ) -> None:
-        self._layout, self._name, self._repeat, self._absent = layout, name, repeat, absent
+        super().__init__(layout, name)
+        self._repeat, self._absent = repeat, absent
         self._uniform, self._clock, self._may_lead = uniform, clock, may_lead
 
     def split(self, value: Any) -> list[Piece]:
@@ -51,54 +52,6 @@ class Splitter:
             if naming.is_table(value):
                 return self._table(None, value)
         return [Piece(None, self._columns(None, value, self._layout.size))]
-
-    def find(self, label: Any, member: str | None = None) -> tuple[int, int] | None:
-        """The first entry and the number of entries that a label names, within `member` or all."""
-        layout = self._layout
-        if member is not None:
-            first, size = layout.spans[member]
-            for names in (layout.names(member) or (), naming.numbered(layout.kind, size)):
-                if label in names:
-                    return first + names.index(label), 1
-        if isinstance(label, tuple):
-            label = ".".join(str(level) for level in label if level != "")
-        if not isinstance(label, str):
-            return None
-        if label in layout.spans:
-            return layout.spans[label] if member in (None, label) else None
-        entry = layout.labelled.get(label)
-        if entry is None or (member is not None and not first <= entry < first + size):
-            return None
-        if entry < 0:
-            raise ValueError(
-                f"{self._name}: several subsystems have a signal {label!r}; put the subsystem's "
-                f"name before it, as in 'name.{label}'"
-            )
-        return entry, 1
-
-    def require(self, label: Any, member: str | None = None) -> tuple[int, int]:
-        """As `find`, but a label that names nothing is refused."""
-        if (span := self.find(label, member)) is not None:
-            return span
-        if member is None and isinstance(label, str):
-            owner, _, signal = label.rpartition(".")
-            if owner in self._layout.spans:
-                member, label = owner, signal
-        kind = self._layout.noun if member is None else "signal"
-        raise ValueError(f"{self._label(member)}: {unknown(kind, label, self._known(member))}")
-
-    def single(self, label: Any, member: str | None = None) -> int:
-        """The one entry that a column of a table names."""
-        first, size = self.require(label, member)
-        if size == 0:
-            raise ValueError(f"{self._label(label)} is given, but it has no such signal")
-        if size > 1:
-            signals = self._known(label)
-            raise ValueError(
-                f"{self._label(label)} has {size} entries, so a column must name one of "
-                f"{signals!r:.80}, as in '{label}.{signals[0]}'"
-            )
-        return first
 
     def _dict(self, given: Mapping[Any, Any]) -> list[Piece]:
         """Values of one shape are converted together, since there may be many thousands."""
@@ -151,21 +104,30 @@ class Splitter:
         entries = None if scope is None else np.arange(first, first + size)
 
         def named(labels: Any) -> bool:
-            return span is None and self._names_signals(labels, member, size)
+            return span is None and self.are_names(labels, member, size)
 
+        if scope is None and layout.size > 1:
+            table = table.set_axis(self.spelt_out(table.axes[-1]), axis=table.ndim - 1)
         times = time_index(table.index)
+        timed = times is not None or (not named(table.index) and reads_as_time(table.index))
         if table.ndim == 1:
             if times is None and named(table.index):
                 given = naming.as_dict(self._label(owner), table)
                 return self._dict(given if member is None else {member: given})
+            if (
+                timed
+                and span is None
+                and self.find(table.name, member) not in (None, (first, size))
+            ):
+                return self._table(scope, table.to_frame())
             values = self._numbers(owner, table)
-            if times is None:
+            if not timed:
                 self._warn_of_unread(table.index, member, size)
                 return [Piece(entries, self._columns(owner, values, size))]
             values = np.tile(values, (size if self._uniform else 1, 1))
         else:
             by_label = named(table.columns)
-            if times is None and not by_label:
+            if not timed and not by_label:
                 if named(table.index) or time_index(table.columns) is not None:
                     return self._table(scope, table.T)
                 if not self._time_in_rows(owner, table, size):
@@ -185,20 +147,9 @@ class Splitter:
         if times is not None:
             self._clock = self._clock or Clock()
             self._clock.add(self._label(owner), times, self._may_lead)
+        else:
+            check_text_times(self._label(owner), table.index)
         return [Piece(entries, values)]
-
-    def _names_signals(self, labels: Any, member: str | None, size: int) -> bool:
-        """Whether labels are to be read: one is a name or nearly so, or they should be names."""
-        if not len(labels) or not isinstance(labels[0], str | tuple):
-            return False
-        if any(self.find(label, member) for label in labels):
-            return True
-        if size == 1:
-            return member is None and len(self._layout.parts) > 1 and len(labels) == 1
-        members: Iterable[str] = self._layout.parts if member is None else [member]
-        if any(map(self._layout.names, members)):
-            return True
-        return member is None and any(nearest(k, members, _MISSPELT) for k in labels[:3])
 
     def _time_in_rows(self, owner: Any, frame: Any, size: int) -> bool:
         """For a DataFrame with no time index and no known label. An array has a column a step."""
@@ -233,6 +184,8 @@ class Splitter:
             return 1
         if (shape[:-1] == (size,) or (len(shape) == size == 1)) and shape[-1]:
             return shape[-1]
+        if size == 0 and self._name != "d":
+            raise ValueError(f"{self._label(owner)} must have length 0: it has no such signal")
         wanted = f"length {size}" + (f", or shape ({size}, steps)" if self._repeat else "")
         hint = "; disturbances enter through E" if self._name == "d" and size == 0 else ""
         if len(shape) == 2 and shape[1] == size and self._repeat:
@@ -251,19 +204,6 @@ class Splitter:
             array = np.array(value, object)
             value = np.where(np.equal(array, None), self._absent, array).tolist()  # type: ignore[call-overload]
         return floats(self._label(owner), value)
-
-    def _label(self, owner: Any) -> str:
-        """How a message opens, about the network (None), a part (its name) or an entry."""
-        if owner is None:
-            return self._name
-        member = owner if isinstance(owner, str) else self._layout.locate(owner)[0]
-        return f"{self._layout.where(member)}: {self._name}"
-
-    def _known(self, member: str | None) -> list[str]:
-        if member is None:
-            return list(self._layout.parts)
-        size = self._layout.spans[member][1]
-        return list(self._layout.names(member) or naming.numbered(self._layout.kind, size))
 
 
 def numbers_in(label: str, table: Any) -> Array:

@@ -12,6 +12,7 @@ from scipy import sparse
 from dmpc._types import Array, Index
 from dmpc.model import checks, naming
 from dmpc.model.parts import Subsystem
+from dmpc.model.subsystem import BY_NAME
 from dmpc.model.systems import System, disturbance_columns, is_system, read_system
 
 _WHERE = "from_statespace"
@@ -45,6 +46,11 @@ def split(given: Any, states: Any, inputs: Any, dt: Any, fields: Mapping[str, An
     if "E" not in fields and fields.get("disturbances") is not None:
         loads = _partition("disturbances", fields.pop("disturbances"), n_u, labels)
     _require_all("inputs", n_u, u, loads)
+    for key, value in fields.items():
+        fields[key] = naming.as_dict(key, value) if naming.is_series(value) else value
+    signals = {"x": (system.states, x), "u": (system.inputs, u), "d": (system.inputs, loads)}
+    for key in fields.keys() & BY_NAME.keys():
+        fields[key] = _by_subsystem(fields[key], *signals.get(BY_NAME[key][0], (None, {})))
     for key, value in {"inputs": u, "disturbances": loads, **fields}.items():
         if key not in (*_FIELDS, "inputs"):
             raise TypeError(f"{_WHERE}: {checks.unknown('field', key, _FIELDS)}")
@@ -198,6 +204,16 @@ def _own_outputs(
             return None
         outputs[first].append(row)
     return outputs
+
+
+def _by_subsystem(value: Any, names: naming.Names | None, table: Mapping[str, list[int]]) -> Any:
+    """A field given by the system's own signal names, as dicts of those by subsystem."""
+    if not isinstance(value, Mapping) or not names or value.keys() <= table.keys():
+        return value
+    if not value.keys() <= set(names):
+        return value
+    own = {name: [names[k] for k in entries] for name, entries in table.items()}
+    return {name: {n: value[n] for n in ns if n in value} for name, ns in own.items() if ns}
 
 
 def _deal_units(units: Any, subsystems: Mapping[str, dict[str, Any]]) -> None:

@@ -12,7 +12,7 @@ from dmpc.model.parts import NAME_FIELDS, SampledDelay, Soft, Subsystem
 
 # The signal whose names are the keys, where a field is given as a dict, and what a name that
 # is left out gets.
-_BY_NAME: dict[str, tuple[str, Any]] = {
+BY_NAME: dict[str, tuple[str, Any]] = {
     **{f"{s}_{side}": (s[-1], None) for s in ("x", "u", "du", "y") for side in ("min", "max")},
     **{key: (key[0], 0.0) for key in ("x_op", "u_op", "y_op", "d_op", "x_price", "u_price")},
     **{key: (s, 0.0) for key, s in zip(("Q", "P", "R", "S", "Qy"), "xxuuy", strict=True)},
@@ -20,13 +20,13 @@ _BY_NAME: dict[str, tuple[str, Any]] = {
 }
 _AXES = {"A": "xx", "B": "xu", "C": "yx", "D": "yu", "E": "xd"}
 _AXES |= {"Q": "xx", "P": "xx", "R": "uu", "S": "uu", "Qy": "yy"}
-_LABELLED = tuple(_BY_NAME | _AXES)
+_LABELLED = tuple(BY_NAME | _AXES)
 _labelled_fields = itemgetter(*_LABELLED)
 
 _PLACE = {key: k for k, key in enumerate(Subsystem._fields)}
 _DEFAULTS = (None,) * (len(_PLACE) - _PLACE["Q"])
 _SIZED = [
-    (key, _PLACE[key], checks.weight if key in _AXES else checks.vector, _BY_NAME[key][0])
+    (key, _PLACE[key], checks.weight if key in _AXES else checks.vector, BY_NAME[key][0])
     for key in ("Q", "R", "P", "S", "Qy", "x_op", "u_op", "y_op", "d_op", "x_price", "u_price")
 ]
 _LIMITS = [
@@ -164,8 +164,8 @@ def _in_order(
         if key in _AXES and naming.is_frame(value):
             rows, columns = map(names.get, _AXES[key])
             ordered[key] = naming.by_rows_and_columns(label, value, rows, columns)
-        elif key in _BY_NAME:
-            kind, absent = _BY_NAME[key]
+        elif key in BY_NAME:
+            kind, absent = BY_NAME[key]
             ordered[key] = naming.by_columns(label, value, names.get(kind), absent)
         else:  # one row or column of a matrix
             ordered[key] = naming.by_columns(label, value, names.get("u" if key == "D" else "x"))

@@ -222,7 +222,7 @@ def test_a_spread_dead_time_does_not_outlive_its_matrix():
     net.add("a", -1, 1, delay=0.5)
     net.add("b", -1, 1)
     net.couple(source="a", target="b", A=1, delay=1.5)
-    with pytest.raises(ValueError, match="exact sampling .* delay of the state"):
+    with pytest.raises(ValueError, match=r"exact sampling .* delay of the state"):
         net.sample(1, sparse=False)
     sampled = net.sample(1)
     sampled.update("a", Q=2)

@@ -1,4 +1,4 @@
-"""Meters, names, nonlinear parts and neighbourhoods, through all the calls that change a network."""
+"""Meters, names, nonlinear parts and neighbourhoods, through the calls that change a network."""
 
 import control
 import numpy as np

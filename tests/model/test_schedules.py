@@ -84,10 +84,27 @@ def test_all_spellings_agree_in_any_order(net, seed):
 
 def test_a_time_index_means_time_in_the_rows_at_any_shape(net):
     square = pd.DataFrame({"outdoor": [10, 12], "sun": [0, 1]}, HOURS[:2])
-    for value in (square, {"room": square}, square.set_axis(HOURS[:2].astype(str))):
-        assert read(net, 2, d=value)["d"].tolist() == [[10, 12], [0, 1]]
+    german, numbers = HOURS[:2].strftime("%d.%m.%Y %H:%M"), pd.Index([0, 0.5], name="Time")
+    for index in (HOURS[:2], HOURS[:2].astype(str), HOURS[:2].time, german, numbers):
+        for value in (square.set_axis(index), {"room": pd.DataFrame(square.to_numpy(), index)}):
+            assert read(net, 2, d=value)["d"].tolist() == [[10, 12], [0, 1]]
     tariff = pd.Series([1, 2, 3], HOURS[:3])
     assert read(net, u_price=tariff)["u_price"].tolist() == [[1, 2, 3]] * 3
+    for name in ("ada", "ada.u_price"):
+        assert read(net, u_price=tariff.rename(name))["u_price"][:, 1].tolist() == [2, 0, 3]
+
+
+def test_labels_are_read_where_there_is_one_entry_and_where_they_are_numbers():
+    net = Network(1)
+    for name in ("1", "2"):
+        net.add(name, 1, 1)
+    net.meter("site", u={"1": 1})
+    assert read(net, x_ref=pd.Series({2: 5, 1: 0}))["x_ref"].tolist() == [[0], [5]]
+    assert read(net, x_ref=pd.Series({"x[1]": 5, "x[0]": 0}))["x_ref"].tolist() == [[0], [5]]
+    assert read(net, buy=pd.DataFrame({"price": [4]}, HOURS[:1]))["buy"] == 4
+    for label in ("sit", "site.base"):
+        with pytest.raises(ValueError, match="unknown"):
+            read(net, buy=pd.DataFrame({label: [4]}, HOURS[:1]))
 
 
 def test_a_forecast_and_a_window_both_count_time_from_now(net):
@@ -176,6 +193,7 @@ FAULTS = [
     ({"buy": pd.Series(1, HOURS), "base": pd.Series(1, HOURS[2:])}, ValueError, "same steps"),
     ({"buy": pd.Series(1, HOURS), "base": pd.Series(1, HOURS[::2])}, ValueError, "same steps"),
     ({"buy": pd.Series(1, HOURS[::-1])}, ValueError, "rising"),
+    ({"buy": pd.Series(1, ["1/1/24 0:00", "1/1/24 1:00", "1/1/24 3:00"])}, ValueError, "evenly"),
     ({"forecast": {"site.buy": 1}}, TypeError, "DataFrame"),
     ({"forecast": table(site__by=[1])}, ValueError, "'site.by'.*did you mean 'buy'"),
     ({"forecast": table(sight__buy=[1])}, ValueError, "'sight.buy'.*did you mean 'site'"),

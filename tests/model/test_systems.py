@@ -136,6 +136,13 @@ def test_a_split_system_is_wired_back_to_its_own_signals(seed, named):
         assert_array_equal(plant.C[k][:, i], own.C.toarray())
 
 
+def test_a_split_takes_fields_by_subsystem_or_by_the_systems_names():
+    limits = {"x_max": {"wall": 3}, "x_min": pd.Series({"b": 1, "a": 2}), "units": {"air": "K"}}
+    net = Network.from_statespace(room(), {"a": 1, "b": 0}, {"a": [0, 1]}, C=None, **limits)
+    found = [[net[name][key] for key in limits] for name in "ab"]
+    assert found == [[3, 2, None], [np.inf, 1, {"air": "K"}]]
+
+
 def test_a_plant_whose_order_cannot_be_told_is_not_wired_in_silence():
     system = control.ss(np.diag([0.5, 0.9]), np.eye(2), np.eye(2), 0, 1)
     net = Network.from_statespace(system, {"a": 1, "b": 0}, {"a": 1, "b": 0})
