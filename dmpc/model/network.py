@@ -10,17 +10,22 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from dmpc.model import checks
-from dmpc.model.coupling import RESAMPLE, UNCOUPLED, coupling_matrices, with_delay_and_function
+from dmpc.model.building.coupling import (
+    RESAMPLE,
+    UNCOUPLED,
+    coupling_matrices,
+    with_delay_and_function,
+)
+from dmpc.model.building.joints import make_constraint, make_meter, make_penalty
+from dmpc.model.building.splitting import split
+from dmpc.model.building.subsystem import arguments_of, make_subsystem
+from dmpc.model.building.systems import function_fields, is_system, system_fields
 from dmpc.model.dead_time import check_sampled
-from dmpc.model.joints import make_constraint, make_meter, make_penalty
 from dmpc.model.parts import Constraint, Joint, Meter, Neighbor, Penalty, Soft, Subsystem
 from dmpc.model.sampling import sample
-from dmpc.model.splitting import split
 from dmpc.model.statespace import join
 from dmpc.model.structure import Structure
-from dmpc.model.subsystem import arguments_of, make_subsystem
 from dmpc.model.summary import plot_graph, summary
-from dmpc.model.systems import function_fields, is_system, system_fields
 
 Vector = ArrayLike | Mapping[str, float] | None
 Limit = Vector | Sequence[float | None]

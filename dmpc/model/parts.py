@@ -13,6 +13,7 @@ from dmpc._types import Array, Index, Mask
 from dmpc.model import checks
 
 NAME_FIELDS = {"x": "states", "u": "inputs", "y": "outputs", "d": "disturbances"}
+SELL_ABOVE_BUY = "the bill would not be convex"
 
 # Further terms of terminal rows: (kind, subsystem, lag) → the matrix on that signal at N − lag.
 Past = dict[tuple[str, str, int], Array]

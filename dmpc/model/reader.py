@@ -10,13 +10,12 @@ import numpy as np
 from dmpc._numbers import FAR, unknown
 from dmpc._types import Array, Index, Mask
 from dmpc.model import checks
-from dmpc.model.clock import Clock
-from dmpc.model.defaults import Defaults
-from dmpc.model.forecast import read_forecast, read_matrices
-from dmpc.model.joints import SELL_ABOVE_BUY
 from dmpc.model.keywords import KEYWORDS, MATRICES, NAMES, ORDERED, REFERENCE, WEIGHT
-from dmpc.model.parts import Penalty
-from dmpc.model.pieces import Piece, Splitter, assemble
+from dmpc.model.parts import SELL_ABOVE_BUY, Penalty
+from dmpc.model.reading.clock import Clock
+from dmpc.model.reading.defaults import Defaults
+from dmpc.model.reading.forecast import read_forecast, read_matrices
+from dmpc.model.reading.pieces import Piece, Splitter, assemble
 from dmpc.model.schedules import EMPTY, TERMINAL, Schedules, ahead
 from dmpc.model.signals import Signal, first_in_time, held, spelt
 from dmpc.model.structure import Structure

@@ -7,8 +7,8 @@ import numpy as np
 from dmpc._types import Array, Mask
 from dmpc.model import checks
 from dmpc.model.layout import Layout
-from dmpc.model.pieces import Splitter, assemble
-from dmpc.model.pieces import held as held
+from dmpc.model.reading.pieces import Splitter, assemble
+from dmpc.model.reading.pieces import held as held
 
 
 class Signal(Layout):

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from dmpc._types import Array, Index
+from dmpc.model.building.systems import own_names
 from dmpc.model.checks import MAX_DENSE_STATES
 from dmpc.model.delays import expand
 from dmpc.model.labels import add_aliases, port_names
 from dmpc.model.labels import signal_names as signal_names
 from dmpc.model.matrices import stack, stack_feedthrough
 from dmpc.model.structure import Structure
-from dmpc.model.systems import own_names
 
 _SIGNALS = {"x": "states", "u": "inputs", "y": "outputs"}
 _KINDS = {"x": "x", "u": "ud", "y": "y"}  # a system's inputs are u followed by d

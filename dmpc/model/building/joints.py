@@ -7,10 +7,8 @@ import numpy as np
 
 from dmpc._types import Array
 from dmpc.model import checks, naming
-from dmpc.model.parts import Constraint, Member, Meter, Penalty
-from dmpc.model.subsystem import make_soft
-
-SELL_ABOVE_BUY = "the bill would not be convex"
+from dmpc.model.building.subsystem import make_soft
+from dmpc.model.parts import SELL_ABOVE_BUY, Constraint, Member, Meter, Penalty
 
 
 def make_constraint(

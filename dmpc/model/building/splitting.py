@@ -11,9 +11,9 @@ from scipy import sparse
 
 from dmpc._types import Array, Index
 from dmpc.model import checks, naming
+from dmpc.model.building.subsystem import BY_NAME
+from dmpc.model.building.systems import System, disturbance_columns, is_system, read_system
 from dmpc.model.parts import Subsystem
-from dmpc.model.subsystem import BY_NAME
-from dmpc.model.systems import System, disturbance_columns, is_system, read_system
 
 _WHERE = "from_statespace"
 _FIELDS = [key for key in Subsystem._fields if key not in ("A", "B", "f", "states", "inputs")]

@@ -9,11 +9,11 @@ import numpy as np
 from dmpc._numbers import unknown
 from dmpc._types import Array
 from dmpc.model import checks, naming
-from dmpc.model.clock import Clock, check_text_times, evenly_spaced, time_index
 from dmpc.model.keywords import KEYWORDS
 from dmpc.model.layout import Layout
-from dmpc.model.lookup import Lookup
-from dmpc.model.pieces import Piece, numbers_in
+from dmpc.model.reading.clock import Clock, check_text_times, evenly_spaced, time_index
+from dmpc.model.reading.lookup import Lookup
+from dmpc.model.reading.pieces import Piece, numbers_in
 from dmpc.model.structure import Structure
 
 _FIELDS = [key for key in KEYWORDS if key != "paid"]

@@ -9,7 +9,7 @@ import numpy as np
 from dmpc._types import Array, Mask
 from dmpc.model.keywords import KEYWORDS, REFERENCE, WEIGHT
 from dmpc.model.layout import Layout
-from dmpc.model.pieces import Piece
+from dmpc.model.reading.pieces import Piece
 from dmpc.model.schedules import Schedules
 
 _RESOLVED = {"Q": "state_weight", "R": "input_weight", "P": "terminal_weight", "sell": "selling"}

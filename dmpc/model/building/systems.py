@@ -9,8 +9,8 @@ import numpy as np
 from dmpc._types import Array
 from dmpc.dynamics.term import Term, declared, make_term
 from dmpc.model import checks, naming
+from dmpc.model.building.realisation import realise
 from dmpc.model.period import common_period
-from dmpc.model.realisation import realise
 
 
 class System(NamedTuple):

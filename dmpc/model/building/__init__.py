@@ -1,0 +1,1 @@
+"""From the arguments of `Network` and its methods to checked parts."""

@@ -1,0 +1,1 @@
+"""From arrays, dicts and pandas objects to stacked signals."""
