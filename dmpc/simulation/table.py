@@ -52,7 +52,8 @@ class Table:
         has_unit = key not in KEYWORDS or KEYWORDS[key].role not in (PRICE, WEIGHT)
         for owner, k, label, unit in found:
             number = f"{owner}_{key}[{k}]"
-            choices = [f"{owner}_{label}"] * (key == kind) + [f"{owner}_{label}_{key}"]
+            stem = label if label.startswith(f"{owner}_") else f"{owner}_{label}"
+            choices = [stem] * (key == kind) + [f"{stem}_{key}"]
             choices = [number] if label == f"{kind}[{k}]" else choices
             with_units = (with_unit(name, unit if has_unit else None) for name in choices)
             names.append(next((name for name in with_units if name not in self._taken), number))

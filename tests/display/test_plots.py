@@ -81,14 +81,16 @@ def test_prices_flows_and_moving_limits_stand_on_the_forecast_s_clock():
     assert_allclose(flow.lines[3].get_xydata()[:4].T, [date2num(index[1:]), [1, 1, 2, 2]])
 
 
-def test_panels_go_by_name_and_by_unit_where_names_are_too_many():
+def test_panels_go_by_name_or_by_position_where_that_suits_the_axes():
     net = dmpc.Network(1)
     for k, states in enumerate((["air", "wall"], ["wall", "air"], ["$x^$", "air"], ["air"])):
         eye, names = np.eye(len(states)), {"states": states, "inputs": [f"heater{k}"]}
         net.add(f"s{k}", eye / 2, eye[0], units={"air": "°C", f"heater{k}": "kW"}, **names)
     run = dmpc.simulate(exact(net), np.arange(7), 1)
     axes = run.plot()
-    assert [ax.get_ylabel() for ax in axes] == ["air [°C]", "wall", "$x^$", "u[0] [kW]"]
+    assert [ax.get_ylabel() for ax in axes[:4]] == ["air [°C]", "wall", "$x^$", "heater0 [kW]"]
+    by_position = run.plot(ax=plt.subplots(3)[1])
+    assert [ax.get_ylabel() for ax in by_position] == ["x[0]", "wall, air", "u[0] [kW]"]
     assert [line.get_ydata()[0] for line in axes[0].lines] == [0, 3, 5, 6] and texts(axes[0])
     assert [len(ax.lines) for ax in run.plot(signals=["wall", "x[1]"])] == [2, 1, 2]
 

@@ -5,14 +5,18 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from dmpc._numbers import unknown
 from dmpc.display.trajectory import Choice, Entry, Series, Trajectory
 
-_MOST_PANELS = {"x": 6}  # for one kind of signal, so that a figure fits on a page
-_MOST_OTHER_PANELS = 3
+# For one kind of signal, so that a figure fits on a page. States and named signals get more.
+_MOST_PANELS, _MOST_NUMBERED_PANELS = 6, 3
 _MOST_LABELS = 2  # in one title
 # The first grouping that needs few enough panels is taken.
-_GROUPINGS: tuple[Callable[[Entry], Hashable], ...] = (
+Groupings = tuple[Callable[[Entry], Hashable], ...]
+_BY_POSITION: Groupings = (lambda entry: entry.position, lambda entry: None)
+_BY_NAME: Groupings = (
     lambda entry: (entry.label, entry.unit),
     lambda entry: (entry.position, entry.unit),
     lambda entry: entry.unit,
@@ -30,25 +34,41 @@ class Panel(NamedTuple):
     owners: list[str]
 
 
-def make_panels(trajectory: Trajectory, subsystems: Choice, signals: Choice) -> list[Panel]:
-    """A panel for each signal, shared by all subsystems that have it."""
+def make_panels(
+    trajectory: Trajectory, subsystems: Choice, signals: Choice, ax: Any
+) -> list[Panel]:
+    """A panel for each signal's name, or for each position if that suits the user's axes."""
+    chosen = None if subsystems is None else _listed("subsystems", subsystems)
+    wanted = None if signals is None else _listed("signals", signals)
+    panels = _panels(trajectory, chosen, wanted, _BY_NAME)
+    if ax is not None and np.size(ax) != len(panels):
+        by_position = _panels(trajectory, chosen, wanted, _BY_POSITION)
+        return by_position if np.size(ax) == len(by_position) else panels
+    return panels
+
+
+def _panels(
+    trajectory: Trajectory, subsystems: list[str] | None, signals: list[str] | None, ways: Groupings
+) -> list[Panel]:
     series = trajectory.series
     rows = _chosen_rows(series, subsystems)
     panels = []
-    for wanted in trajectory.shown if signals is None else _listed("signals", signals):
+    for wanted in signals or trajectory.shown:
         kind, fits = _meaning(wanted, series)
         entries = series[kind].entries
-        found = _grouped(kind, entries, [k for k in rows[kind] if fits(entries[k])])
+        found = _grouped(kind, entries, [k for k in rows[kind] if fits(entries[k])], ways)
         if not found and signals is not None:
             raise ValueError(f"signals: none of the subsystems to draw has {wanted}")
         panels += found
     return panels
 
 
-def _chosen_rows(series: Mapping[str, Series], subsystems: Choice) -> dict[str, Sequence[int]]:
+def _chosen_rows(
+    series: Mapping[str, Series], subsystems: list[str] | None
+) -> dict[str, Sequence[int]]:
     if subsystems is None:
         return {kind: range(len(one.entries)) for kind, one in series.items()}
-    chosen = set(_listed("subsystems", subsystems))
+    chosen = set(subsystems)
     known = {entry.owner for one in series.values() for entry in one.entries}
     for name in sorted(chosen - known):
         raise ValueError(unknown("subsystem", name, known))
@@ -83,12 +103,14 @@ def _listed(argument: str, choice: Any) -> list[str]:
     return names
 
 
-def _grouped(kind: str, entries: Sequence[Entry], rows: list[int]) -> list[Panel]:
-    for grouping in _GROUPINGS:
+def _grouped(kind: str, entries: Sequence[Entry], rows: list[int], ways: Groupings) -> list[Panel]:
+    numbered = ways is _BY_POSITION or all(entries[k].label.startswith(f"{kind}[") for k in rows)
+    most = _MOST_NUMBERED_PANELS if numbered and kind != "x" else _MOST_PANELS
+    for grouping in ways:
         groups = defaultdict(list)
         for k in rows:
             groups[grouping(entries[k])].append(k)
-        if len(groups) <= _MOST_PANELS.get(kind, _MOST_OTHER_PANELS):
+        if len(groups) <= most:
             break
     return [_panel(kind, [entries[k] for k in group], group) for group in groups.values()]
 

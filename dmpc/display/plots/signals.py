@@ -52,7 +52,7 @@ def plot_signals(
     if len(layers) == 2:
         layers[0] = layers[0]._replace(alpha=_FADED)
     first = layers[0].trajectory
-    panels = make_panels(first, subsystems, signals)
+    panels = make_panels(first, subsystems, signals, ax)
     axes = make_axes(ax, len(panels), 1, (8, 1.1 + 1.45 * len(panels)))
     colors = _colors(panels, first, axes)
     key: dict[str, Any] = {}
