@@ -95,5 +95,3 @@ class Layout:
         source = np.arange(self.size) + np.repeat(old.starts[was] - self.starts[:-1], sizes)
         moved[stays] = values[source[stays]]
         return moved
-
-    carry = remap

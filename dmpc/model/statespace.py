@@ -10,8 +10,7 @@ from dmpc._types import Array, Index
 from dmpc.model.building.systems import own_names
 from dmpc.model.checks import MAX_DENSE_STATES
 from dmpc.model.delays import expand
-from dmpc.model.labels import add_aliases, port_names
-from dmpc.model.labels import signal_names as signal_names
+from dmpc.model.labels import add_aliases, port_names, signal_names
 from dmpc.model.matrices import stack, stack_feedthrough
 from dmpc.model.structure import Structure
 

@@ -8,8 +8,8 @@ from scipy.linalg import block_diag
 
 import plants
 from dmpc import Network, Soft
+from dmpc.model.labels import signal_names
 from dmpc.model.matrices import stack
-from dmpc.model.statespace import signal_names
 
 
 def random_network(seed, dt=0):
