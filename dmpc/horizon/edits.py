@@ -1,6 +1,7 @@
 """Changes to a staged problem that leave all other arrays the very same objects."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -42,4 +43,5 @@ class Edits:
         self._copies[field] = values.copy()
 
     def result(self) -> StagedQP:
-        return replace(self._qp, **self._copies) if self._copies else self._qp  # type: ignore[arg-type]
+        changes: dict[str, Any] = self._copies
+        return replace(self._qp, **changes) if changes else self._qp

@@ -77,7 +77,7 @@ class Horizon:
         """The problem for these targets. Fields that they do not touch stay the same objects."""
         edits, schedules = Edits(self.qp), targets.schedules
         d_columns = 0 if targets.d is None else self._fitted(targets.d).shape[1]
-        priced = not _PRICES.isdisjoint(schedules)
+        priced = not _PRICES.isdisjoint(schedules.arrays)
         if self._link.size > 1:
             d_columns, priced = map(int, self._link.reduce(maxima=[d_columns, priced])[1])  # type: ignore[assignment]
         self._references(edits, targets)
@@ -85,7 +85,7 @@ class Horizon:
             self._disturbances(edits, targets.d, d_columns)
         if self.meters and priced:
             edits.restore("price", self.layout.qp.price)
-        if schedules:
+        if targets.scheduled:
             self._scheduler.write(edits, schedules)
         if self.meters and "base" in schedules:
             self.meters.load(edits, schedules)
@@ -96,7 +96,7 @@ class Horizon:
     def missing(self, targets: Targets) -> Scheduled:
         """What a new horizon must add to `scheduled` before it can take these targets."""
         schedules = targets.schedules
-        if not schedules:
+        if not targets.scheduled:
             return frozenset()
         found = self._scheduler.missing(schedules)
         if self.meters and "buy" in schedules:
@@ -129,19 +129,22 @@ class Horizon:
 
     def admissible(self, u: Array, u_prev: Array | None, qp: StagedQP | None = None) -> Array:
         """u, moved into the first rate limits of `qp` and then into its first input limits."""
-        qp, (limited, rows) = qp or self.qp, self._rate_limits
-        if len(rows):
-            before, u = (self.resting_input if u_prev is None else u_prev)[limited], u.copy()
-            slowest = np.maximum(u[limited], before + qp.lower[:, 0][rows])
-            u[limited] = np.minimum(slowest, before + qp.upper[:, 0][rows])
-        return np.minimum(np.maximum(u, qp.lb[:, 0][self.inputs]), qp.ub[:, 0][self.inputs])
+        qp, own = qp or self.qp, self.qp
+        usual = (
+            qp.lb is own.lb and qp.ub is own.ub and qp.lower is own.lower and qp.upper is own.upper
+        )
+        down, up, lowest, highest = self._own_input_limits if usual else self._input_limits(qp)
+        if self.has_moves:
+            before = self.resting_input if u_prev is None else u_prev
+            u = np.minimum(np.maximum(u, before + down), before + up)
+        return np.minimum(np.maximum(u, lowest), highest)
 
     @property
     def dynamics_rows(self) -> Index:
         """The row that defines each state."""
         return self.layout.rows_of(t.DYNAMICS, "x")
 
-    @property
+    @cached_property
     def limit_rows(self) -> Index:
         """The row of each limit of the constraints and meters, or −1 where none is needed."""
         return self.layout.rows_of(t.CONSTRAINT, "row")
@@ -210,12 +213,15 @@ class Horizon:
     def _scheduler(self) -> Scheduler:
         return Scheduler(self.layout, self.scheduled)
 
+    def _input_limits(self, qp: StagedQP) -> tuple[Array, Array, Array, Array]:
+        """du_min, du_max, u_min and u_max at t = 0."""
+        rows, inputs = self.layout.rows_of(t.RATE_LIMIT, "u"), self.inputs
+        down, up = np.append(qp.lower[:, 0], -np.inf)[rows], np.append(qp.upper[:, 0], np.inf)[rows]
+        return down, up, qp.lb[inputs, 0], qp.ub[inputs, 0]
+
     @cached_property
-    def _rate_limits(self) -> tuple[Index | slice, Index]:
-        """The inputs that have rate limits, and their rows."""
-        rows = self.layout.rows_of(t.RATE_LIMIT, "u")
-        limited = np.s_[:] if (rows >= 0).all() else np.flatnonzero(rows >= 0)
-        return limited, rows[limited]
+    def _own_input_limits(self) -> tuple[Array, Array, Array, Array]:
+        return self._input_limits(self.qp)
 
     @cached_property
     def _feeds(self) -> dict[int, sparse.csr_array]:

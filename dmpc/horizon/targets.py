@@ -25,13 +25,31 @@ class Targets(NamedTuple):
     @classmethod
     def of(cls, schedules: Schedules) -> "Targets":
         """The targets that a call's keywords state."""
-        return cls(*map(schedules.get, cls._fields[:4]), schedules=schedules)  # type: ignore[misc]
+        given = schedules.arrays.get
+        return cls(
+            given("x_ref"), given("u_ref"), given("y_ref"), given("d"), None, None, schedules
+        )
+
+    @property
+    def scheduled(self) -> bool:
+        """Whether any limit, price, weight or matrix is given."""
+        return bool(self.schedules.matrices) or not _READ_ELSEWHERE.issuperset(
+            self.schedules.arrays
+        )
 
     def equals(self, other: "Targets") -> bool:
         for p, q in zip(self[:6], other[:6], strict=True):
-            if p is not q and (p is None or q is None or p.shape != q.shape or (p != q).any()):
+            if p is not q and (p is None or q is None or not _equal(p, q)):
                 return False
-        return self.schedules is other.schedules or self.schedules == other.schedules
+        return not (self.scheduled or other.scheduled) or self.schedules == other.schedules
 
 
 NO_TARGETS = Targets()
+_READ_ELSEWHERE = frozenset(("x_ref", "u_ref", "y_ref", "d", "paid"))
+_SHORT = 1000  # entries, up to which comparing bytes is quicker than a NumPy reduction
+
+
+def _equal(p: Array, q: Array) -> bool:
+    if p.shape != q.shape:
+        return False
+    return p.tobytes() == q.tobytes() if p.size <= _SHORT else bool((p == q).all())

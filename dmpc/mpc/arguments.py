@@ -9,6 +9,7 @@ import numpy as np
 
 from dmpc._types import Array
 from dmpc.horizon.targets import NO_TARGETS, Targets
+from dmpc.model.dead_time import taps
 from dmpc.model.network import Network
 from dmpc.model.reader import ScheduleReader
 from dmpc.model.schedules import Schedules
@@ -115,3 +116,21 @@ def check_network(net: Network, local: bool) -> None:
             f"the network only names its neighbour {next(iter(net._neighbors))!r}; "
             "that needs comm and local=True"
         )
+
+
+def late_inputs(net: Network, horizon: int) -> str | None:
+    """A warning if an input's dead time outlasts the horizon, so that no plan sees its effect."""
+    shortest = {name: np.full(part.n_u, np.inf) for name, part in net._subsystems.items()}
+    for target, sources in net._incoming.items():
+        for source, part in (sources | {target: net._subsystems[target]}).items():
+            for lag, _, B, _ in taps(part):
+                if B is not None:
+                    np.minimum(shortest[source], lag, out=shortest[source], where=B.any(axis=0))
+    for name, lags in shortest.items():
+        for k in np.flatnonzero((horizon <= lags) & (lags < np.inf)):
+            return (
+                f"subsystem {name!r}: the input {net._subsystems[name].label('u', k)} has a dead "
+                f"time of {lags[k]:g} steps, so it has no effect within the horizon of {horizon}; "
+                "lengthen the horizon well beyond that"
+            )
+    return None

@@ -2,37 +2,30 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from inspect import cleandoc
 from time import perf_counter
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from dmpc._types import Array
-from dmpc.comm.link import Traffic, connect
+from dmpc.comm.link import connect
 from dmpc.estimation.observer import Observer
-from dmpc.horizon.targets import Targets
 from dmpc.model import keywords
 from dmpc.model.network import Network
 from dmpc.mpc import iosystem
-from dmpc.mpc.arguments import Arguments, check_network
-from dmpc.mpc.feedback import Feedback
-from dmpc.mpc.memory import Memory, Packing
+from dmpc.mpc.memory import Memory
 from dmpc.mpc.options import Options
-from dmpc.mpc.plan import Plan, SolveError, SolveWarning, explain
-from dmpc.mpc.planner import Planner
+from dmpc.mpc.plan import Plan
+from dmpc.mpc.stepping import Stepping
 from dmpc.problem.problem import Problem
-from dmpc.qp.status import Status
 from dmpc.solvers.settings import Settings, positive_number
 
 Values = ArrayLike | Mapping[str, Any]
 
 
-class MPC:
+class MPC(Stepping):
     """A model predictive controller for a network. It keeps its own copy of the model.
 
     Parameters
@@ -78,10 +71,6 @@ class MPC:
     array([-0.6])
     """
 
-    _plan: Plan | None
-    _memory: Memory
-    _simulated = False  # see `_true_state`
-
     def __init__(
         self,
         net: Network,
@@ -104,24 +93,29 @@ class MPC:
         threads: int | None = None,
         verbose: bool = False,
     ) -> None:
-        self._link = connect(comm, timeout)
-        with self._link.together("MPC"):
+        link = connect(comm, timeout)
+        with link.together("MPC"):
             positive_number("timeout", timeout)
-            tuning = Observer() if observer is True else None if observer is False else observer
-            settings = Settings(method, tol, max_iter, time_limit, verbose)
-            self._options = Options(
-                *(horizon, settings, terminal, on_failure, warm_start, local),
-                *(tuning, offset_free, threads, moves, real_time),
+            options = Options(
+                horizon=horizon,
+                settings=Settings(method, tol, max_iter, time_limit, verbose),
+                terminal=terminal,
+                on_failure=on_failure,
+                warm_start=warm_start,
+                local=local,
+                observer=Observer()
+                if observer is True
+                else None
+                if observer is False
+                else observer,
+                offset_free=offset_free,
+                threads=threads,
+                moves=moves,
+                real_time=real_time,
             )
             if local and comm is None:
                 raise ValueError("local=True needs comm, the communicator of the ranks")
-        self._install(*self._build(net, None))
-        with self._link.together():
-            if self._estimator is not None:
-                self._estimator.start()  # a wrong first estimate fails now, not at the first step
-            for text in self._options.unused(local or net._nonlinear):
-                warnings.warn(text, stacklevel=2)
-        self.reset()
+        super().__init__(net, options, link)
 
     @property
     def horizon(self) -> int:
@@ -160,49 +154,16 @@ class MPC:
         SolveError
             If there is no solved plan to follow.
         """
-        started, planner, before = perf_counter(), self._usable(), self._memory
-        state, u_prev, paid, targets, given, estimate = self._read("step", x, u_prev, schedules)
-        self._plan = plan = planner.plan(state, u_prev, paid, targets, started)
-        plan._targets = given
-        planner.solver.advance()
-        failed, held = plan.status is not Status.SOLVED, None
-        if not failed:
-            u = plan._signals[:, 1][plan._rows[0]]
-            flows = None if plan._flows is None else plan._flows[:, 0]
-            if self._options.on_failure == "hold":
-                held = plan.inputs[:, 1:].copy()
-        else:
-            self._memory = before._replace(failed=True)
-            # One failure may be an outlier's, and two may be the estimate's own.
-            if not before.failed and before.estimate is not None:
-                estimate = self._feedback.coast(before, u_prev)
-            elif before.failed and self._estimator:
-                self._memory = before._replace(estimate=estimate, d_prev=given.d, u_prev=u_prev)
-            u, held = self._hold(plan, u_prev)
-            flows = planner.flows(state, u)
-        if flows is not None:
-            paid = np.maximum(flows, 0.0 if paid is None else paid)
-        kept = None if self._feedback.direct or estimate is not None else state
-        self._memory = Memory(u.copy(), given.d, estimate, kept, paid, held, failed)
-        if held is not None and failed:  # last, because a filter may turn it into an error
-            warnings.warn(
-                f"{explain(plan)}\nHolding to the last good plan, which has {held.shape[1]} more "
-                "inputs after this one; when it runs out, step raises SolveError.",
-                SolveWarning,
-                stacklevel=2,
-            )
-        return u
+        started = perf_counter()
+        return self._step(self._read("step", x, u_prev, schedules), started)
 
     def solve(self, x: Values, *, u_prev: Values | None = None, **schedules: Any) -> Plan:
         """The plan that `step` would follow, without applying it. Failure is a status here.
 
         The arguments are those of `step`.
         """
-        started, planner = perf_counter(), self._usable()
-        state, u_prev, paid, targets, given, _ = self._read("solve", x, u_prev, schedules)
-        self._plan = plan = planner.plan(state, u_prev, paid, targets, started)
-        plan._targets = given
-        return plan
+        started = perf_counter()
+        return self._solve(self._read("solve", x, u_prev, schedules), started)
 
     def problem(self, x: Values, *, u_prev: Values | None = None, **schedules: Any) -> Problem:
         """The problem that `solve` solves, stacked as Az = b, Cz ≤ c with a cost a subsystem.
@@ -225,10 +186,7 @@ class MPC:
 
         Subsystems may join and leave; vectors follow the new network's order from now on.
         """
-        before, old = self._usable(), self._memory
-        planner, feedback = self._build(net, before)
-        self._memory = feedback.adopt(self._feedback, old, old.remapped(before, planner))
-        self._install(planner, feedback)
+        self._update(net)
 
     def to_iosystem(
         self,
@@ -269,107 +227,6 @@ class MPC:
             f"MPC(subsystems={len(net)}, states={net.n_x}, inputs={net.n_u}, "
             f"horizon={self.horizon}, method={method!r})"
         )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_planner": self._usable().snapshot(), "_arguments": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        planner = Planner.restored(state["_planner"], self._options, self._link)
-        self._install(planner, self._feedback)
-
-    # What `simulate` and the python-control block read, beside `_memory`.
-
-    @property
-    def _net(self) -> Network:
-        return self._planner.net
-
-    @property
-    def _signals(self) -> Mapping[str, Any]:
-        return self._planner.signals
-
-    @property
-    def _estimator(self) -> Any:
-        return self._feedback.estimator
-
-    def _previous_input(self) -> Array:
-        """The input that the next step takes as u(−1)."""
-        u_prev = self._memory.u_prev
-        return self._planner.resting_input() if u_prev is None else u_prev
-
-    @property
-    def _paid(self) -> dict[str, float]:
-        """The peaks that the next step takes as paid."""
-        meters, paid = self._net._meters, self._memory.paid
-        return dict(
-            zip(meters, [0.0] * len(meters) if paid is None else paid.tolist(), strict=True)
-        )
-
-    def _in_transit(self) -> tuple[Any, Array] | None:
-        """The expansion, and what the next step takes to be under way."""
-        in_transit = self._feedback.in_transit(self._memory, self._memory.u_prev)
-        return None if in_transit is None else (self._planner.expansion, in_transit)
-
-    def _packing(self, rates: bool = False) -> Packing:
-        """`rates` says that rate limits will be scheduled."""
-        return Packing.of(self._planner, self._estimator, self._options, rates)
-
-    @contextmanager
-    def _true_state(self) -> Iterator[None]:
-        """Within it, `x` comes from a simulation, which knows a transfer function's state too."""
-        self._simulated = True
-        try:
-            yield
-        finally:
-            self._simulated = False
-
-    def _build(self, net: Network, previous: Planner | None) -> tuple[Planner, Feedback]:
-        options, link = self._options, self._link
-        with link.together("update" if previous else "MPC"):
-            check_network(net, options.local)
-        options.check_agreement(net, link)
-        net = net.copy()
-        # In this order, since the feedback may refuse and the planner may spend `previous`.
-        feedback = Feedback(net, options, link, self._feedback if previous else None)
-        return Planner(net, feedback.expansion, options, link, previous), feedback
-
-    def _install(self, planner: Planner, feedback: Feedback) -> None:
-        arguments = Arguments(planner.net, planner.reader, self._options)
-        self._planner, self._feedback, self._arguments = planner, feedback, arguments
-
-    def _usable(self) -> Planner:
-        """The planner, built again if an interrupted update has taken its memory."""
-        old = self._planner
-        if old.solver.spent:
-            self._planner = Planner(old.net, old.expansion, self._options, self._link)
-        return self._planner
-
-    def _read(
-        self, call: str, x: Any, u_prev: Any, schedules: dict[str, Any]
-    ) -> tuple[Array, Any, Array | None, Targets, Targets, Array | None]:
-        """The planner's four arguments, the targets as given, and the estimator's memory."""
-        link, memory, read = self._link, self._memory, self._arguments.read
-        if link.size == 1:
-            x, u_prev, paid, given = read(memory, x, u_prev, schedules, self._simulated)
-        else:
-            link.traffic = Traffic()
-            with link.together(call + self._planner.solver.progress):
-                x, u_prev, paid, given = read(memory, x, u_prev, schedules, self._simulated)
-        if self._feedback.direct:
-            return x, u_prev, paid, given, given, None
-        state, targets, estimate = self._feedback.state(memory, x, u_prev, given)
-        return state, u_prev, paid, targets, given, estimate
-
-    def _hold(self, plan: Plan, u_prev: Any) -> tuple[Array, Array]:
-        """The next input of the last good plan and those after it, if the user asked for that."""
-        held = self._memory.held
-        if self._options.on_failure == "raise":
-            raise SolveError(explain(plan), plan)
-        if held is None:
-            raise SolveError(f"{explain(plan)}\nThere is no earlier good plan to hold to.", plan)
-        if held.shape[1] == 0:
-            raise SolveError(f"{explain(plan)}\nThe last good plan has run out.", plan)
-        return self._planner.admissible(held[:, 0], u_prev), held[:, 1:]
 
 
 MPC.step.__doc__ = cleandoc(MPC.step.__doc__ or "").replace("{schedules}\n", keywords.DOC)

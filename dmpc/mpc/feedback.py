@@ -9,6 +9,7 @@ from dmpc.horizon.targets import Targets
 from dmpc.model.delays import Expansion, expand
 from dmpc.model.layout import Layout
 from dmpc.model.network import Network
+from dmpc.model.schedules import Schedules
 from dmpc.mpc.memory import Memory
 from dmpc.mpc.options import Options
 
@@ -37,11 +38,12 @@ class Feedback:
         self.estimator: Estimator | None = None
         tuning = net, options.observer, options.offset_free
         if estimates and options.local:
-            self.estimator = Estimator(*tuning, link)
+            self.estimator = Estimator(*tuning, link, self.expansion)
         elif estimates:
             with link.together():
-                self.estimator = Estimator(*tuning, Link())
-        self.direct = not (estimates or delayed or self.expansion)  # x is all there is
+                self.estimator = Estimator(*tuning, Link(), self.expansion)
+        self.delayed = delayed or self.expansion is not None  # on any rank
+        self.direct = not (estimates or self.delayed)  # x is all there is
 
     def state(
         self, memory: Memory, measured: Array, u_prev: Array | None, targets: Targets
@@ -58,12 +60,13 @@ class Feedback:
             if expansion and in_transit is not None:
                 measured = expansion.join(measured, in_transit)
             return measured, targets, None
-        if memory.estimate is None or self._link.total(u_prev is None) or u_prev is None:
-            estimate = estimator.start()
+        restart = memory.estimate is None or self._link.total(u_prev is None)
+        ahead = None if restart else self.predict(memory, u_prev)
+        if ahead is None:
+            estimate = estimator.begin(measured, u_prev, targets)
         else:
-            estimate = estimator.predict(memory.estimate, u_prev, memory.d_prev)
-        estimate = estimator.correct(estimate, measured)
-        return *estimator.aim(estimate, targets), estimate
+            estimate = estimator.correct(ahead, measured)
+        return *estimator.retarget(estimate, targets, u_prev), estimate
 
     def in_transit(self, memory: Memory, u_prev: Array | None) -> Array | None:
         """What is under way at the next step, if `u_prev` was applied at the last."""
@@ -75,16 +78,19 @@ class Feedback:
         )
         return expansion.advance(state[expansion.hidden], *signals) if expansion else None
 
-    def coast(self, memory: Memory, u_prev: Array | None) -> Array | None:
+    def predict(self, memory: Memory, u_prev: Array | None) -> Array | None:
         """The estimator's memory one step on, without a measurement."""
         if self.estimator is None or memory.estimate is None:
             return None
-        return self.estimator.predict(memory.estimate, u_prev, memory.d_prev)
+        matrices = memory.matrices
+        if matrices and self.expansion:
+            matrices = self.expansion.schedules(Schedules(matrices=matrices)).matrices
+        return self.estimator.predict(memory.estimate, u_prev, memory.d_prev, matrices)
 
     def adopt(self, previous: "Feedback", old: Memory, new: Memory) -> Memory:
         """`new`, with the estimate or the signals under way that `previous` kept in `old`."""
         if self.estimator and previous.estimator:
-            ahead = previous.coast(old, old.u_prev)  # the old network took the last step
+            ahead = previous.predict(old, old.u_prev)  # the old network took the last step
             estimate = self.estimator.adopt(previous.estimator, ahead, new.u_prev, new.d_prev)
             return new._replace(estimate=estimate)
         if new.state is None or old.state is None or self.expansion is None:

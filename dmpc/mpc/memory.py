@@ -6,6 +6,7 @@ import numpy as np
 
 from dmpc._types import Array
 from dmpc.estimation.observer import Estimator
+from dmpc.model.schedules import Matrices
 from dmpc.mpc.options import Options
 from dmpc.mpc.planner import Planner
 
@@ -20,6 +21,8 @@ class Memory(NamedTuple):
     paid: Array | None = None  # the highest flow billed, by meter
     held: Array | None = None  # the inputs of the last good plan that are still to come
     failed: bool = False  # whether the last step had no solved plan
+    matrices: Matrices | None = None  # the last step's scheduled A and B, for an estimator
+    unapplied: "Unapplied | None" = None  # with dead time, the last step if it raised
 
     def remapped(self, old: Planner, new: Planner) -> "Memory":
         """The memory in another network's layout, without the estimate and the hidden states."""
@@ -40,6 +43,21 @@ class Memory(NamedTuple):
             held=moved("u", self.held, resting),
             failed=self.failed,
         )
+
+
+class Unapplied(NamedTuple):
+    """A step that raised. The user may repeat it, or drive the plant on with another input.
+
+    Signals under way must move on in the second case alone.
+    """
+
+    measured: Array
+    memory: Memory  # had the step counted, with the u_prev that it was given
+
+    def is_over(self, measured: Array, u_prev: Array) -> bool:
+        """Whether a call that states this previous input belongs to the next sample."""
+        same = np.array_equal(measured, self.measured, equal_nan=True)
+        return not (same and np.array_equal(u_prev, self.memory.u_prev))  # type: ignore[arg-type]
 
 
 class Packing:
@@ -76,7 +94,7 @@ class Packing:
         d_prev = (self._resting_d if memory.d_prev is None else memory.d_prev)[:, 0]
         for place, value in zip(places, memory._replace(d_prev=d_prev), strict=False):
             if len(place) and value is not None:
-                place[:] = value
+                place[:] = value[: len(place)]  # an estimate may have a covariance after it
         if self._held and memory.held is not None:
             held[0] = left = memory.held.shape[1]
             held[1:].reshape(self._held)[:, :left] = memory.held

@@ -111,7 +111,7 @@ class Planner:
         z, failed = solution.iterate.z.copy(), solution.status is not Status.SOLVED
         if failed:
             z[horizon.inputs] = np.nan_to_num(z[horizon.inputs])
-        if horizon.has_moves or failed or own.qp is not horizon.qp:
+        if horizon.has_moves or failed or (targets is not NO_TARGETS and targets.scheduled):
             z[horizon.inputs, 1] = horizon.admissible(z[horizon.inputs, 1], u_prev, own.qp)
         plan = Plan(self.net, solution, link.join(z, self._lines) if partition else z, self._rows)
         if horizon.meters:
@@ -193,16 +193,19 @@ class Planner:
             first = sum(self._lines[: link.rank])
             inputs, states = self._whole("u", first + inputs), self._whole("x", first + states)
         self._rows = inputs, states[self.expansion.states] if self.expansion else states
+        self._all_limits_have_rows = self._has_limits and bool((horizon.limit_rows >= 0).all())
         self._numbered = horizon
 
     def _shadow_prices(self, solution: Solution) -> Array:
         rows = self._horizon.limit_rows
         if solution.status is not Status.SOLVED:
             return np.full((len(rows), self._options.horizon), np.nan)
-        if not len(self._horizon.qp.lower):  # a rank with nothing to do
-            return np.zeros((0, self._options.horizon))
-        prices = solution.iterate.multipliers[rows]
-        prices[rows < 0] = 0.0
+        iterate: Any = solution.iterate
+        fast = hasattr(iterate, "multipliers_of")
+        if self._all_limits_have_rows:
+            return iterate.multipliers_of(rows) if fast else iterate.multipliers[rows]
+        prices = np.zeros((len(rows), self._options.horizon))
+        prices[rows >= 0] = iterate.multipliers[rows[rows >= 0]]
         return prices
 
     def _diagnose(self, plan: Plan, solution: Solution, targets: Targets) -> None:
