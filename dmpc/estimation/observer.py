@@ -94,17 +94,6 @@ class Estimator:
                 raise ValueError(f"observer: x0 must be one vector, got shape {x.shape}")
         return None if self._x0 is None else x[:, 0]
 
-    def start(self) -> Array:
-        """To be removed once the controller calls `begin`."""
-        x0 = self.first_estimate()
-        memory, parts = self._blank(self._model.point[0] if x0 is None else x0)
-        parts.unseen[:] = x0 is None
-        return memory
-
-    def aim(self, memory: Array, targets: Targets) -> tuple[Array, Targets]:
-        """To be removed once the controller calls `retarget`."""
-        return self.retarget(memory, targets, None)
-
     def begin(self, measured: Array, u_prev: Array | None, targets: Targets) -> Array:
         """The memory after the first measurement.
 
@@ -176,6 +165,9 @@ class Estimator:
         unseen = present & (parts.unseen > 0)
         if complete and not unseen.any():
             move = step = gain @ error
+            if gain is not self._gain and not model.transition:  # a load keeps its steady gain
+                lasting = parts.innovation / unit
+                move = step = move + self._gain @ lasting - gain @ lasting
         else:
             # A sensor that is left out is taken to have its lasting innovation, which keeps a load.
             innovation = np.where(present & ~unseen, error, parts.innovation / unit)

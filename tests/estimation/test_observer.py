@@ -13,22 +13,16 @@ import dmpc
 import plants
 from dmpc.comm.link import Link
 from dmpc.estimation.observer import Estimator
-from tests.support.control_cases import close_loop, dense, random_network, updated
+from dmpc.horizon.targets import NO_TARGETS
+from tests.support.control_cases import close_loop, dense, random_network, single, updated
 
 BLIND = np.zeros((0, 1))
-
-
-def single(**fields):
-    net = dmpc.Network(dt=1)
-    net.add("cart", **fields)
-    return net
 
 
 def gain_of(net, **tuning):
     """K, read from how a measurement moves the estimate."""
     estimator = Estimator(net, dmpc.Observer(x0=0, **tuning), False, Link())
-    start = estimator.start()
-    return np.array([estimator.correct(start, y)[: net.n_x] for y in np.eye(net.n_y)]).T
+    return np.array([estimator.begin(y, None, NO_TARGETS)[: net.n_x] for y in np.eye(net.n_y)]).T
 
 
 def error_radius(net, gain):
@@ -180,7 +174,7 @@ def test_a_large_network_needs_only_neighbours():
         net.couple(source=f"hidden{k}", target=f"seen{k}", A=1)
     estimator = Estimator(net, dmpc.Observer(), False, Link())
     A, _, C, _ = dense(net)
-    x, memory = np.ones(800), estimator.start()
+    x, memory = np.ones(800), estimator.begin(np.zeros(400), None, NO_TARGETS)
     for _ in range(60):
         memory = estimator.predict(estimator.correct(memory, C @ x), np.zeros(400), None)
         x = A @ x
@@ -234,6 +228,7 @@ def test_a_hidden_stable_mode_is_no_fault():
         ({"x0": np.nan}, "x0 must be finite"),
         ({"x0": [1, 2]}, "x0"),
         ({"load_rate": 2}, "load_rate"),
+        ({"missing": "drop"}, "missing must be 'raise' or 'skip'"),
     ],
 )
 def test_bad_tuning_is_named(tuning, message):
