@@ -1,12 +1,13 @@
 """Changes to a staged problem that leave all other arrays the very same objects."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import fields
 
 import numpy as np
 
 from dmpc._types import Array, Index
 from dmpc.qp.staged import StagedQP
+
+_FIELDS = frozenset(field.name for field in fields(StagedQP))
 
 
 class Edits:
@@ -21,10 +22,18 @@ class Edits:
         if len(lines):
             self.writable(field, values.shape[-1])[lines] = values
 
-    def add(self, field: str, lines: Index | slice, values: Array) -> None:
+    def add(self, field: str, lines: Index, values: Array) -> None:
         """Add to lines, none of which is named twice."""
         if len(values):
             self.writable(field, values.shape[-1])[lines] += values
+
+    def add_all(self, field: str, values: Array) -> None:
+        """Add to every line. `values` becomes the field's copy if it is wide enough."""
+        current = self._copies.get(field, getattr(self._qp, field))
+        if values.shape[1] < current.shape[1]:
+            self._copies[field] = current + values
+        else:
+            self._copies[field] = np.add(values, current, out=values)
 
     def writable(self, field: str, columns: int = 1) -> Array:
         """The copy of a field, with at least so many columns."""
@@ -43,5 +52,11 @@ class Edits:
         self._copies[field] = values.copy()
 
     def result(self) -> StagedQP:
-        changes: dict[str, Any] = self._copies
-        return replace(self._qp, **changes) if changes else self._qp
+        if not self._copies:
+            return self._qp
+        # `dataclasses.replace` would take a quarter of a small controller's step.
+        qp, known = object.__new__(StagedQP), vars(self._qp)
+        vars(qp).update(known, **self._copies)
+        for cached in known.keys() - _FIELDS:
+            del vars(qp)[cached]
+        return qp

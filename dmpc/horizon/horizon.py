@@ -193,9 +193,9 @@ class Horizon:
                 edits.put("offset", rows, G @ edits.writable("centre"))
         if targets.y_ref is not None:
             change = self.signals["y"].operating_point[:, None] - self._fitted(targets.y_ref)
-            edits.add("offset", np.s_[:], self._feeds[t.Y_REF] @ change)
+            edits.add_all("offset", self._feeds[t.Y_REF] @ change)
         if targets.bias is not None:
-            edits.add("offset", np.s_[:], self._feeds[t.Y_BIAS] @ -self._fitted(targets.bias))
+            edits.add_all("offset", self._feeds[t.Y_BIAS] @ -self._fitted(targets.bias))
         if targets.load is not None:
             edits.add("offset", self.dynamics_rows, self._fitted(targets.load))
 
@@ -204,7 +204,7 @@ class Horizon:
         if d is not None:
             change[: len(d)] = self.signals["d"].operating_point[:, None] - self._fitted(d)
         self.disturbance_halo.share(change)
-        edits.add("offset", np.s_[:], self._feeds[t.D] @ change)
+        edits.add_all("offset", self._feeds[t.D] @ change)
 
     def _fitted(self, values: Array) -> Array:
         return values if values.shape[1] in (1, self.steps) else held(values, self.steps)

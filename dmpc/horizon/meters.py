@@ -80,7 +80,7 @@ class Meters:
         if self._on_states.nnz:  # the flow at t reads x(t), which belongs to the stage before
             added[:, :-1] += self._on_states.T @ price[:, 1:]
         self._halo.collect(added)
-        edits.add("price", np.s_[:], added[: self._owned])
+        edits.add_all("price", added[: self._owned])
 
     def remember(self, past: Array, paid: Array | None) -> None:
         """Start the running peaks from what is already billed."""

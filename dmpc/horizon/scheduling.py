@@ -111,7 +111,7 @@ class Scheduler:
             point = self._layout.operating_point[qp.column[entry] >> 1, 0]
             places = rows, np.arange(len(entry))
             at_point = sparse.csr_array((point, places), (len(qp.lower), len(entry)))
-            edits.add("offset", np.s_[:], at_point @ (values - qp.value[entry]))
+            edits.add_all("offset", at_point @ (values - qp.value[entry]))
 
     def _own(self, schedules: Schedules) -> Iterator[tuple[tuple[str, str, str], Array]]:
         """The scheduled matrices that act on this rank's subsystems."""

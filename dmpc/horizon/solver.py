@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from operator import attrgetter, is_not
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from dmpc.solvers.staged import StagedSolver
 MakeSolver = Callable[[Horizon, StagedQP, Settings, int, Any], StagedSolver]
 
 _MATRICES = "weight", "last_weight", "compliance", "value"
+_matrices = attrgetter(*_MATRICES)
 
 
 def linear_solver(
@@ -67,12 +69,14 @@ class HorizonSolver:
         self.targets = targets
 
     def _update(self, qp: StagedQP) -> None:
-        new = [name for name in _MATRICES if getattr(qp, name) is not getattr(self.qp, name)]
-        same = [name for name in new if np.array_equal(getattr(qp, name), getattr(self.qp, name))]
-        if same:
-            qp = replace(qp, **{name: getattr(self.qp, name) for name in same})
-        unsure, self._unsure = self._unsure, True
-        if self._link.total(unsure or len(new) > len(same)):
+        new, old, differ = _matrices(qp), _matrices(self.qp), self._unsure
+        if any(map(is_not, new, old)):
+            if all(map(np.array_equal, new, old)):
+                qp = replace(qp, **dict(zip(_MATRICES, old, strict=True)))
+            else:
+                differ = True
+        self._unsure = True
+        if self._link.total(differ):
             self.solver.update_matrices(qp)
         else:
             self.solver.update_vectors(qp)
