@@ -22,9 +22,10 @@ def summary(net: Structure) -> Summary:
 
     def cells(name: str) -> list[str]:
         part, sources = net._subsystems[name], net._incoming[name].items()
-        coupled = [source + _features(coupling) for source, coupling in sources]
-        signals = [_signals(part, kind) for kind in "xu"]
-        return [signals[0], signals[1] + _features(part), _limited(part), some(coupled)]
+        coupled = [source + _features(coupling, "f", "delay") for source, coupling in sources]
+        states = _signals(part, "x") + _features(part, "f")
+        inputs = _signals(part, "u") + _features(part, "delay", "D")
+        return [states, inputs, _limited(part), some(coupled)]
 
     notes = [_joint(name, part) for name, part in islice(net._joint.items(), ROWS)]
     if rest := Counter(type(part) for part in islice(net._joint.values(), ROWS, None)):
@@ -83,9 +84,9 @@ def _signals(part: Subsystem, kind: str) -> str:
     return some([with_unit(part.label(kind, k), part.unit(kind, k)) for k in entries])
 
 
-def _features(part: Any) -> str:
-    fields = {"f": "nonlinear", "delay": "dead time", "D": "feedthrough"}
-    found = [text for field, text in fields.items() if getattr(part, field, None) is not None]
+def _features(part: Any, *fields: str) -> str:
+    words = {"f": "nonlinear", "delay": "dead time", "D": "feedthrough"}
+    found = [words[field] for field in fields if getattr(part, field) is not None]
     return f" ({', '.join(found)})" if found else ""
 
 

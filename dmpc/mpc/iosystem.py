@@ -142,6 +142,9 @@ class _Block:
         mpc, started = self._mpc, bool(state[0])
         mpc.reset()
         mpc._memory = self._packing.unpack(state[1:]) if started else self._memory
+        if started and self._schedules.matrices:  # an observer predicts with those of the last step
+            before = self._schedules.window(max(k - 1, 0), mpc.horizon, True)
+            mpc._memory = mpc._memory._replace(matrices=before.matrices)
         measured, *given = np.split(signals + self._input_origin, self._edges)
         keywords = {} if started else dict(self._first)
         keywords["forecast"] = self._schedules.window(k, mpc.horizon, True)

@@ -10,8 +10,8 @@ from dmpc._types import Array
 from dmpc.model.keywords import KEYWORDS, MATRICES, PRICE, WEIGHT
 from dmpc.model.labels import port_names, signal_names, stems
 from dmpc.model.parts import Meter
-from dmpc.model.pieces import Splitter
 from dmpc.model.reader import ScheduleReader
+from dmpc.model.reading.lookup import Lookup
 from dmpc.model.structure import Structure
 
 _FIELDS = [key for key in KEYWORDS if key != "paid"]
@@ -82,7 +82,7 @@ def _port(net: Structure, reader: ScheduleReader, name: str) -> Port:
         ]
     if not dot:
         return Port(key, None, labels, numbered, origin)
-    k = Splitter(layout, key).single(entry)
+    k = Lookup(layout, key).single(entry)
     return Port(key, entry, labels[k : k + 1], numbered[k : k + 1], origin[k : k + 1])
 
 

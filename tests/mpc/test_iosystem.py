@@ -153,6 +153,16 @@ def test_schedules_follow_the_clock_and_the_state_remembers_the_peak():
     assert_allclose(respond(loop, [0], 3).outputs, [[0, 1, 2]], atol=1e-5)
 
 
+def test_an_observer_and_rate_limits_work_with_schedules_in_the_block():
+    net = integrator(A=[[1, 0.5], [0, 1]], B=[0, 1], C=[1, 0])
+    gains = np.array([[0, 0, 0, 0], [1, 0.2, -0.5, 2]])[:, None]
+    mpc, study = exact(net, 3, observer=True), {"B": {"cart": gains}, "du_max": [9, 9, 0.05]}
+    block = mpc.to_iosystem(**study)
+    run = dmpc.simulate(mpc, [2, 1], 6, **study)
+    response = control.input_output_response(block, run.time[:-1], run.outputs[:, :-1])
+    assert_allclose(response.outputs, run.inputs[0], atol=1e-6)
+
+
 def test_prices_and_limits_are_inputs_although_made_up_zeros_cross_them():
     net = integrator(u_min=1, Q=0)
     net.meter("site", u={"cart": 1}, sell=-9, peak=2)

@@ -4,6 +4,7 @@ import control as ct
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import signal
 
 import dmpc
 from tests.support.loops import carts, exact, scalar
@@ -31,6 +32,7 @@ def in_place(x, u, d):
         scalar(dt=0, A=-1, E=1),
         ct.ss(-1, [[1, 1]], 1, 0),
         ct.ss(1 - GAIN, [[GAIN, GAIN]], 1, 0, dt=1),
+        signal.StateSpace(-1, [[1, 1]], 1, [[0, 0]]),
         ct.ss(1 - GAIN, [[GAIN, GAIN]], 1, 0, dt=True),
         ct.nlsys(lambda t, x, v, p: v.sum() - x, states=1, inputs=2, dt=0),
         ct.nlsys(lambda t, x, v, p: lag(x, *v), states=1, inputs=2, dt=1),
@@ -144,6 +146,14 @@ def test_the_system_that_was_split_is_the_network_as_a_plant(named, observer):
     own, given = (dmpc.simulate(mpc, [1, 0.5], 9, plant=plant) for plant in (None, system))
     assert_allclose(given.states, own.states, atol=1e-8)
     assert_allclose(given.outputs, own.outputs, atol=1e-8)
+
+
+def test_a_transfer_matrix_is_realised_as_the_model_was():
+    system, net = ct.tf([[[1], [-0.5]]], [[[1, -1], [1, -1]]], 1), dmpc.Network(1)
+    net.add("s", system, Qy=1)
+    run = dmpc.simulate(exact(net, 10, observer=True), 0, 3, y_ref=1, plant=system)
+    assert_allclose(run.inputs[:, 0], [0.524695, -0.262348], atol=1e-6)
+    assert_allclose(run.outputs[0, 1:], np.cumsum([1, -0.5] @ run.inputs))
 
 
 def test_an_observer_picks_its_outputs_by_name_out_of_more():

@@ -5,6 +5,7 @@ from typing import Any
 from dmpc._types import Array
 from dmpc.comm.link import Link
 from dmpc.design.mirror import Mirror
+from dmpc.model.building.systems import is_system
 from dmpc.model.network import Network
 from dmpc.model.schedules import Matrices
 from dmpc.simulation.plant.base import Plant
@@ -30,7 +31,7 @@ def make_plant(
     with link.together():
         if isinstance(given, Network):
             net = checked_network(given, model, local, observed)
-        elif hasattr(given, "ninputs"):
+        elif is_system(given):
             plant = system_plant(given, model, observed)
         elif callable(given):
             plant = Plant(function_step(given), None, model)

@@ -1,4 +1,4 @@
-"""A python-control system as the plant."""
+"""A python-control or scipy.signal system as the plant."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from dmpc._types import Array, Index
 from dmpc.model import checks
+from dmpc.model.building.systems import read_system
 from dmpc.model.network import Network
 from dmpc.model.signals import Signal
 from dmpc.model.statespace import wiring
@@ -19,8 +20,11 @@ def system_plant(system: Any, model: Network, observed: bool) -> Plant:
     """Signals that the model names are joined by name, and others by position."""
     import control
 
-    if isinstance(system, control.TransferFunction) and observed:
-        system = control.ss(system)
+    if isinstance(system, control.TransferFunction) or not hasattr(system, "ninputs"):
+        read = read_system("plant", system)  # realised as `Network.add` does it
+        if observed or read.measurable:
+            names = {"inputs": read.inputs, "outputs": read.outputs}
+            system = control.ss(*read[:5], **{key: list(n) for key, n in names.items() if n})
     if not isinstance(system, control.NonlinearIOSystem) or not system.nstates:
         raise TypeError(
             f"plant: this {type(system).__name__} has no states to give to the controller; use "

@@ -1,3 +1,0 @@
-"""The former place of `Splitter`."""
-
-from dmpc.model.reading.pieces import Splitter as Splitter
