@@ -45,8 +45,10 @@ class ScheduleReader:
         """The schedules of one plan, or without `horizon` those of a run."""
         if not keywords:
             return EMPTY
-        if (constant := self._constant_references(keywords)) is not None:
-            return constant
+        if (plain := self._plain_references(keywords, horizon)) is not None:
+            return plain
+        if len(keywords) == 1 and type(window := keywords.get("forecast")) is Schedules:
+            return self._with_window(window, {}, horizon)
         for key in keywords:
             if key not in KEYWORDS and key not in NAMES:
                 raise TypeError(self._unknown(key))
@@ -116,19 +118,23 @@ class ScheduleReader:
     def _everything(self) -> dict[str, Mask]:
         return {key: np.ones(self.signals[kind].size, bool) for key, kind in _REFERENCES.items()}
 
-    def _constant_references(self, keywords: Mapping[str, Any]) -> Schedules | None:
-        """The short way for the usual call of a small controller: references as plain vectors."""
-        arrays = {}
+    def _plain_references(
+        self, keywords: Mapping[str, Any], horizon: int | None
+    ) -> Schedules | None:
+        """The short way for the usual call of a small controller: references as plain arrays."""
+        arrays, given = {}, {}
         for key, value in keywords.items():
             if key not in _REFERENCES:
                 return None
-            if value is not None:
-                if (vector := self.signals[_REFERENCES[key]].plain(value)) is None:
-                    return None
-                arrays[key] = vector[:, None]
-        return (
-            Schedules(arrays, {key: self._everything[key] for key in arrays}) if arrays else EMPTY
-        )
+            if value is None:
+                continue
+            signal = self.signals[_REFERENCES[key]]
+            columns = signal.plain(value, horizon)
+            if columns is None:
+                return None
+            arrays[key] = columns if columns.ndim == 2 else columns[:, None]
+            given[key] = self._everything[key]
+        return Schedules(arrays, given) if arrays else EMPTY
 
     def _unknown(self, key: str) -> str:
         if key in ("P", "S", "C", "D", "E", "soft", "peak", "delay", "params", "weight", "target"):

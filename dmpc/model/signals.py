@@ -43,8 +43,8 @@ class Signal(Layout):
         plain = self.plain(value)
         return self._read(name, value, repeat, False)[0] if plain is None else plain[:, None]
 
-    def plain(self, value: Any) -> Array | None:
-        """A copy of `value` if it is one finite vector of plain numbers; else None.
+    def plain(self, value: Any, steps: int | None = None) -> Array | None:
+        """A copy of `value` if it is a finite vector, or `steps` of them, of plain numbers.
 
         Small controllers take microseconds a step, so these usual cases skip the general reader.
         """
@@ -58,7 +58,7 @@ class Signal(Layout):
             vector = vector.astype(float) if vector.dtype.kind == "i" else vector
         else:
             return None
-        fits = vector.shape == (self.size,) and vector.dtype == float
+        fits = vector.shape in ((self.size,), (self.size, steps)) and vector.dtype == float
         return vector if fits and checks.all_finite(vector) else None
 
     def _read(self, name: str, value: Any, repeat: bool, missing: bool) -> tuple[Array, Mask]:
