@@ -1,5 +1,8 @@
 """Distributed model predictive control for networks of linear subsystems."""
 
+from dmpc.agents.agent import Agent
+from dmpc.agents.ensemble import Agents
+from dmpc.agents.links import Links
 from dmpc.comm.link import CommunicationError
 from dmpc.design.steady import steady_state
 from dmpc.design.terminal import design_terminal
@@ -22,7 +25,10 @@ __version__ = "0.1.0"
 
 __all__ = [
     "MPC",
+    "Agent",
+    "Agents",
     "CommunicationError",
+    "Links",
     "LocalCost",
     "Logistic",
     "Network",

@@ -16,8 +16,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from scipy import sparse
 
+from dmpc._jit.kernel import kernel
 from dmpc._types import Array, Index
-from dmpc.linalg.kernels import kernel
 
 _SLICE = 1e9  # multiplications between two chances for Ctrl-C
 _COLUMN, _LANES = ir.VectorType(ir.DoubleType(), 8), ir.VectorType(ir.IntType(32), 8)

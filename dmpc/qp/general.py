@@ -38,7 +38,7 @@ class QP:
     halo: Halo = field(default_factory=Halo)
 
 
-class Watch(NamedTuple):
+class Monitored(NamedTuple):
     """Variables whose accuracy is promised, as a controller promises it for its first inputs.
 
     Variable `index[i, 0]` must be within tol · `span[i]` of its optimum. Where the span is

@@ -7,10 +7,10 @@ from scipy import sparse
 
 from dmpc._types import Array, Index
 from dmpc.comm.halo import Halo
-from dmpc.qp.general import QP, Certificate, Watch
+from dmpc.qp.general import QP, Certificate, Monitored
 from dmpc.qp.staged import INPUT, SLACK, StagedQP
 
-_LEFT = 1e-4
+_LEFT = 1e-4  # of an origin, which keeps the tolerances above the rounding in the data
 
 
 class Stacking:
@@ -67,21 +67,11 @@ class Stacking:
             halo=Halo(staged.halo.link, exports, imports),
         )
 
-    def watch(self, staged: StagedQP) -> Watch:
+    def first_inputs(self, staged: StagedQP) -> Monitored:
         """The first inputs, with their ranges."""
         span = (staged.ub - staged.lb)[:, 0]
         inputs = np.flatnonzero((staged.role == INPUT) & (span > 0))
-        return Watch(self._variables[inputs], span[inputs])
-
-    def origin(self, staged: StagedQP, past: Array) -> Array:
-        """By own variable and stage, nearly all of what its centre and its past have in common.
-
-        Measured from there, a large operating point does not inflate relative tolerances. The
-        share that is left keeps those above the rounding in the data.
-        """
-        past = np.repeat(past[:, None], self._steps, axis=1)
-        common = np.clip(staged.centre[:, : self._steps], np.minimum(past, 0), np.maximum(past, 0))
-        return (1 - _LEFT) * common * ~staged.price.any(axis=1, keepdims=True)
+        return Monitored(self._variables[inputs], span[inputs])
 
     def qp(self, staged: StagedQP, past: Array, origin: Array | None = None) -> QP:
         """The problem for these references and this past of the own variables.
@@ -98,7 +88,7 @@ class Stacking:
         shift = np.zeros(template.G.shape[1])
         own = shift[: staged.owned * self._steps]
         if origin is not None:
-            own[:], centre = self.variables(origin), centre - origin
+            own[:], centre = self.variables(origin[stages]), centre - origin[stages]
             template.halo.share(shift)
         moved = template.G @ shift
         return dataclasses.replace(
@@ -134,6 +124,18 @@ class Stacking:
         return Certificate(
             self.staged_rows(flat.rows), self.staged_variables(flat.bounds), flat.margin
         )
+
+
+def common_origin(qp: StagedQP, past: Array) -> Array | None:
+    """By own variable and stage, nearly all of what its centre and its past have in common.
+
+    Measured from there, a large operating point does not inflate relative tolerances. It is `None`
+    if no rank has any, and zero for a variable with a price.
+    """
+    if not qp.halo.link.largest(qp.centre.any()):
+        return None
+    past = past[:, None] * ~qp.price.any(axis=1, keepdims=True)
+    return (1 - _LEFT) * np.minimum(np.maximum(qp.centre, np.minimum(past, 0)), np.maximum(past, 0))
 
 
 @np.errstate(over="ignore", invalid="ignore")

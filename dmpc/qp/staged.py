@@ -112,17 +112,31 @@ class Iterate:
     def multipliers(self) -> Array:
         return self._multipliers
 
+    def multipliers_of(self, rows: Index) -> Array:
+        """A copy of these rows' multipliers."""
+        return self.multipliers[rows]
+
     def copy(self) -> "Iterate":
         """A point that outlives the solver's next call."""
         return Iterate(self.z.copy(), self.multipliers.copy())
 
     def shifted(self, qp: StagedQP) -> "Iterate":
         """The point one stage later, with the last stage of each row and variable held."""
-        z, multipliers = self.z.copy(), self.multipliers.copy()
-        z[:, :-1] = self.z[:, 1:]
-        later = qp.present()[:, 1:] & (qp.window != LAST)[:, None]
-        np.copyto(multipliers[:, :-1], multipliers[:, 1:].copy(), where=later)
+        z, multipliers = np.empty_like(self.z), np.empty((len(qp.window), qp.steps))
+        z[:, 0] = self.z[:, 1]
+        self.write(qp, True, z[:, 1:], multipliers)
         return Iterate(z, multipliers)
+
+    def write(self, qp: StagedQP, shift: bool, z: Array, multipliers: Array) -> None:
+        """Copy the stages, `shifted` if asked, into arrays with a column a stage."""
+        own = self.multipliers
+        if not shift:
+            z[:], multipliers[:] = self.z[:, 1:], own
+            return
+        z[:, :-1], z[:, -1] = self.z[:, 2:], self.z[:, -1]
+        multipliers[:, :-1], multipliers[:, -1] = own[:, 1:], own[:, -1]
+        ending = np.flatnonzero(qp.window != ALWAYS)
+        multipliers[ending, -2:] = own[ending, -2:]
 
 
 class RowMap(NamedTuple):

@@ -20,6 +20,7 @@ from dmpc.solvers.dual_gradient.lagrangian import Lagrangian
 from dmpc.solvers.dual_gradient.method import dual_gradient
 from dmpc.solvers.dual_gradient.step_sizes import StepSizes
 from dmpc.solvers.hand_over import run_or_hand_over
+from dmpc.solvers.interior_point.general import InteriorPoint
 from dmpc.solvers.settings import Settings
 
 # Work is counted in entries of a sparse product.
@@ -73,14 +74,7 @@ def solve_general(
 def _interior_point(
     qp: QP, settings: Settings, budget: Budget, start: tuple[Array, Array] | None
 ) -> Outcome:
-    from dmpc.solvers.interior_point import Newton
-
-    left = None if budget.max_iter is None else max(budget.max_iter - budget.iterations, 1)
-    outcome = Newton(qp).solve(
-        qp, tol=settings.tol, max_iter=left, deadline=budget.deadline, start=start
-    )
-    budget.iterations += outcome.iterations
-    return outcome._replace(iterations=budget.iterations)
+    return InteriorPoint(qp).solve(qp, settings.tol, budget, None, start)
 
 
 def _suits_dual_methods(whole: Separable) -> bool:

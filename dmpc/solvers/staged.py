@@ -1,24 +1,25 @@
 """Solving a staged problem step after step, by whichever method the settings name."""
 
 import math
-from functools import cached_property
-from typing import Any
-
-import numpy as np
+from typing import Any, TypeVar
 
 from dmpc._types import Array
 from dmpc.qp.staged import Iterate, RowMap, StagedQP
 from dmpc.qp.status import Status
 from dmpc.solvers.budget import Budget
+from dmpc.solvers.choice import Experience, tracks
+from dmpc.solvers.diagnosis import diagnose
 from dmpc.solvers.dual_cg.staged import DualCG
-from dmpc.solvers.interior_point import prepare
+from dmpc.solvers.interior_point.staged import StagedInteriorPoint, prepare
 from dmpc.solvers.log import Log
-from dmpc.solvers.method import Solution
+from dmpc.solvers.method import Method, Solution
 from dmpc.solvers.settings import Settings
 from dmpc.solvers.stacked import Stacked
 
-_SET_UP_AT_ONCE = 10_000  # variables
+_SET_UP_AT_ONCE = 10_000  # variables, up to which a method that may never run is set up in advance
 _UNFINISHED = (Status.MAX_ITER, Status.TIME_LIMIT)
+
+AnyMethod = TypeVar("AnyMethod", bound=Method)
 
 
 class StagedSolver:
@@ -35,27 +36,30 @@ class StagedSolver:
         previous: "StagedSolver | None" = None,
         row_map: RowMap | None = None,
     ) -> None:
-        self.qp, self.settings = qp, settings
+        self.qp, self.settings, self._threads, name = qp, settings, threads, settings.method
         self.iterate: Iterate | None = None  # where the next solve starts
         self._last: Status | None = previous._last if previous else None
         self._shift: bool = previous._shift if previous else False
-        self._handed_over: bool = previous._handed_over if previous else False
-        self._used_newton: bool = previous._used_newton if previous else False
-        self._stacked: Stacked | None = None
+        self._experience: Experience = previous._experience if previous else Experience()
+        # A method takes a changed problem only when it is about to run.
+        self._behind: dict[Method, bool] = {}  # and whether it lacks new matrices too
         self.dual_cg: DualCG | None = None
-        if settings.method == "dg-fast" or (settings.method == "auto" and DualCG.supports(qp)):
+        self.interior_point: StagedInteriorPoint | None = None
+        self._paper = Stacked(qp, settings) if name in ("dg", "dg-central") else None
+
+        if name == "dg-fast" or (name == "auto" and tracks(qp) and DualCG.supports(qp)):
             earlier = previous.dual_cg if previous else None
-            if previous and earlier and previous.iterate:
-                earlier.load(previous.iterate)
-            self.dual_cg = DualCG(qp, settings, threads, earlier, row_map)
-            if previous and earlier and previous.iterate:
-                self.iterate = self.dual_cg.iterate
-        if self.dual_cg is None:
-            self._stacked = Stacked(qp, settings)
-        elif settings.method == "auto" and (self._used_newton or not previous):
-            prepare()
+            held = earlier is not None and previous and previous.iterate is earlier.iterate
+            stale = previous and earlier in previous._behind
+            self.dual_cg = DualCG(qp, settings, threads, None if stale else earlier, row_map)
+            self.iterate = self.dual_cg.iterate if held and not stale else None
+        if name == "newton" or (name == "auto" and not self.dual_cg):
+            self._interior_point().set_up()
+        elif name == "auto" and (previous is None or self._experience.handed_over):
             if qp.halo.link.total(qp.owned * qp.steps) <= _SET_UP_AT_ONCE:
-                self._stacked, _ = Stacked(qp, settings), self._patience
+                self._interior_point().set_up()
+            else:
+                prepare()
 
     @property
     def spent(self) -> bool:
@@ -64,23 +68,30 @@ class StagedSolver:
 
     def update_vectors(self, qp: StagedQP) -> None:
         """Take a problem with the same matrices."""
-        self._leave_dual_cg_unless_it_supports(qp)
-        for method in (self.dual_cg, self._stacked):
-            if method:
-                method.update_vectors(qp)
-        self.qp = qp
+        self._update(qp, matrices=False)
 
     def update_matrices(self, qp: StagedQP) -> None:
         """Take a problem with the same pattern."""
-        self._leave_dual_cg_unless_it_supports(qp)
-        for method in (self.dual_cg, self._stacked):
-            if method:
-                method.update_matrices(qp)
+        self._update(qp, matrices=True)
+
+    def _update(self, qp: StagedQP, matrices: bool) -> None:
+        methods = [m for m in (self.dual_cg, self.interior_point, self._paper) if m]
+        if self.settings.method != "auto":  # the one method may refuse, before anything changes
+            (methods[0].update_matrices if matrices else methods[0].update_vectors)(qp)
+        else:
+            self._behind = {m: matrices or self._behind.get(m, False) for m in methods}
         self.qp = qp
 
-    def _leave_dual_cg_unless_it_supports(self, qp: StagedQP) -> None:
-        if self.settings.method == "auto" and self.dual_cg and not DualCG.supports(qp):
-            self.iterate, self.dual_cg = self.iterate and self.iterate.copy(), None
+    def _current(self, method: AnyMethod) -> AnyMethod:
+        if method in self._behind:
+            (method.update_matrices if self._behind[method] else method.update_vectors)(self.qp)
+            del self._behind[method]
+        return method
+
+    def _interior_point(self) -> StagedInteriorPoint:
+        if self.interior_point is None:
+            self.interior_point = StagedInteriorPoint(self.qp, self.settings, self._threads)
+        return self._current(self.interior_point)
 
     def start_from(self, iterate: Iterate | None) -> None:
         """Let the next solve start from this point as it is, or from cold."""
@@ -92,7 +103,11 @@ class StagedSolver:
         self._shift = True
 
     def forget(self) -> None:
+        """Let the next solve go as a new solver's would."""
         self.start_from(None)
+        self._experience = Experience()
+        if self.interior_point:
+            self.interior_point.forget()
 
     @property
     def progress(self) -> str:
@@ -103,69 +118,82 @@ class StagedSolver:
 
     def solve(self, past: Array, deadline: float = math.inf) -> Solution:
         """Solve with z[:, 0] = past. The solution's iterate is valid until the next call."""
-        qp, settings, dual_cg = self.qp, self.settings, self.dual_cg
-        link, log = qp.halo.link, None
-        if settings.verbose:
+        qp, link, log = self.qp, self.qp.halo.link, None
+        if self.settings.verbose:
             log = Log(link, *(int(link.total(n * qp.steps)) for n in (qp.owned, len(qp.lower))))
-        budget = Budget(settings.max_iter, deadline, link, log)
-        start, shift, last = self.iterate, self._shift, self._last
-        self.forget()
-        self._handed_over &= start is not None
-        solution = None
-        if dual_cg:
-            if start and last in _UNFINISHED:
+        budget = Budget(self.settings.max_iter, deadline, link, log)
+        start, shift, unfinished = self.iterate, self._shift, self._last in _UNFINISHED
+        self.iterate, self._shift, self._last = None, False, None
+
+        solution, tried = None, False
+        if self._paper:
+            solution = self._paper.solve(past, start, shift, budget)
+        elif (dual_cg := self.dual_cg) and self._dual_cg_goes_first(log):
+            if self._behind:
+                self._current(dual_cg)
+            if start and unfinished:
                 # Multipliers of a problem with no solution grow without end: worse than none.
                 start = dual_cg.iterate if dual_cg.dual_value(past, start, shift) >= 0 else None
                 shift = False
-            patience = self._patience_now if settings.method == "auto" else None
-            solution = dual_cg.attempt(past, start, shift, budget, patience)
+            break_even = self._break_even if self.settings.method == "auto" else None
+            solution, tried = dual_cg.attempt(past, start, shift, budget, break_even), True
             if solution is None:
                 start, shift = (dual_cg.iterate if start and dual_cg.finite else None), False
+            elif self._experience.active_limits is not None:
+                self._experience = self._experience.after_dual_cg()
         if solution is None:
-            self._stacked = self._stacked or Stacked(qp, settings)
-            solution = self._stacked.solve(past, start, shift, budget)
-        self._handed_over = solution.method == "newton"
-        self._used_newton |= self._handed_over
+            solution = self._by_interior_point(past, start, shift, budget, tried)
+
         if solution.status is Status.SOLVED or solution.status in _UNFINISHED:
             self.iterate, self._last = solution.iterate, solution.status
         if log:
             log.outcome(solution.status, solution.iterations, solution.cost)
         return solution
 
+    def _dual_cg_goes_first(self, log: Log | None) -> bool:
+        if self.settings.method != "auto":
+            return True
+        if not self._experience.favours_dual_cg:
+            reason = "dual CG was too slow on the like of this problem"
+        elif self._behind.get(self.dual_cg) and not DualCG.supports(self.qp):  # type: ignore[arg-type]
+            reason = "the matrices vary along the horizon"
+        else:
+            return True
+        if log:
+            log.note(f"straight to the interior-point method: {reason}")
+        return False
+
+    def _break_even(self) -> float:
+        """The iterations of dual CG that take as long as the interior-point method would."""
+        assert self.dual_cg
+        return self._interior_point().work.seconds / self.dual_cg.seconds
+
+    def _by_interior_point(
+        self, past: Array, start: Iterate | None, shift: bool, budget: Budget, handed_over: bool
+    ) -> Solution:
+        method = self._interior_point()
+        solution = method.solve(past, start, shift, budget)
+        if solution.status is Status.NUMERICAL:
+            if budget.log:
+                budget.log.note("the central path has failed: looking for a conflict")
+            return diagnose(self.qp, self.settings, past, solution, method.blame(), budget)
+        if self.dual_cg and solution.status is Status.SOLVED:
+            active = method.active_limits()
+            self._experience = self._experience.after_interior_point(active, handed_over)
+        return solution
+
     def memory(self) -> tuple[Any, ...]:
         """All that `restore` needs to make another solver continue in the same way."""
-        iterate, own = self.iterate and self.iterate.copy(), self.dual_cg and self.dual_cg.memory()
         held = self.dual_cg is not None and self.iterate is self.dual_cg.iterate
-        return self._last, self._shift, self._handed_over, iterate, held, own
+        iterate = None if held else self.iterate and self.iterate.copy()
+        own = [method and method.memory() for method in (self.dual_cg, self.interior_point)]
+        return self._last, self._shift, self._experience, iterate, held, *own
 
     def restore(self, memory: tuple[Any, ...]) -> None:
-        self._last, self._shift, self._handed_over, self.iterate, held, own = memory
-        if self.dual_cg and own is not None:
-            self.dual_cg.restore(own)
+        self._last, self._shift, self._experience, self.iterate, held, dual, interior = memory
+        if self.dual_cg and dual:
+            self._current(self.dual_cg).restore(dual)
             if held:
                 self.iterate = self.dual_cg.iterate
-
-    def _patience_now(self) -> float:
-        """Less if the last solve was Newton's: this one is then likely hard, and Newton warm."""
-        return self._patience / (3 if self._handed_over else 1)
-
-    @cached_property
-    def _patience(self) -> float:
-        assert self.dual_cg
-        return _newton_seconds(self.qp) / self.dual_cg.seconds
-
-
-def _newton_seconds(qp: StagedQP) -> float:
-    """A rough time of a Newton solve, on the scale of `FastSolver.seconds`.
-
-    A factorisation costs the square of the graph's width. That is taken as the root of the number
-    of cycles, which is right for chains and for lattices.
-    """
-    G, blocks = qp.G, len(np.unique(qp.row_block))
-    target, source = np.repeat(qp.row_block, np.diff(G.indptr)), qp.variable_block[G.indices // 2]
-    first, second = np.minimum(target, source), np.maximum(target, source)
-    edges = len(np.unique((first * (second.max(initial=0) + 1) + second)[first != second]))
-    rows = len(qp.lower)
-    width = min((1 + math.sqrt(max(edges - blocks, 0))) * rows / max(blocks, 1) * qp.steps, rows)
-    a_stage = 2.5e-7 * (G.nnz + qp.owned) + rows * min(4e-10 * width**2, 3e-4)
-    return 3e-3 + qp.steps * qp.halo.link.largest(a_stage)
+        if interior:
+            self._interior_point().restore(interior)

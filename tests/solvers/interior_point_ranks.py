@@ -1,4 +1,4 @@
-"""Run under mpiexec: `Newton` across ranks gives what it gives in one process."""
+"""Run under mpiexec: the interior-point method across ranks gives what it gives in one process."""
 
 import math
 import time
@@ -8,16 +8,15 @@ from scipy import sparse
 
 from dmpc.comm.link import connect
 from dmpc.qp.general import Certificate
-from dmpc.solvers.interior_point import Newton
 from tests.support import qp_cases as cases
 
 
-def compare(link, qp, watch=None):
+def compare(link, qp, inputs=None):
     """Solve both ways, and return the status."""
-    tol = 1e-6 if watch is None else 1e-4
-    alone = Newton(qp).solve(qp, tol=tol, watch=watch)
-    part, own_watch, variables, rows = cases.share(qp, link, watch)
-    outcome = Newton(part).solve(part, tol=tol, watch=own_watch)
+    tol = 1e-6 if inputs is None else 1e-4
+    alone = cases.solve(qp, tol=tol, monitored=inputs)
+    part, own_inputs, variables, rows = cases.share(qp, link, inputs)
+    outcome = cases.solve(part, tol=tol, monitored=own_inputs)
 
     def whole(values, numbers):
         return np.concatenate(link.gather(values))[np.concatenate(link.gather(numbers)).argsort()]
@@ -49,7 +48,7 @@ def main(link):
 
     part = cases.share(dense, link)[0]
     deadline = time.perf_counter() if link.rank == 1 else math.inf
-    assert Newton(part).solve(part, tol=1e-6, deadline=deadline).status == "time_limit"
+    assert cases.solve(part, tol=1e-6, deadline=deadline).status == "time_limit"
     print("passed")
 
 

@@ -5,9 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.solvers.test_interior_point import INF, solve
+from tests.solvers.test_interior_point import INF
 from tests.support.oracle import judge
-from tests.support.qp_cases import check_certificate, control, make, rescaled, violation, with_rows
+from tests.support.qp_cases import (
+    check_certificate,
+    control,
+    make,
+    rescaled,
+    solve,
+    violation,
+    with_rows,
+)
 from tests.support.random_cases import random_case
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -84,8 +92,8 @@ def test_growth_is_not_infeasibility(horizon):
 
 @pytest.mark.parametrize("excess", [0, 1e-12, 1e-9, 1e-7, 4e-7])
 def test_limits_missed_by_a_hair_are_widened(excess):
-    qp, watch = control([[1]], [[1]], [6 + excess], 3, x_max=5, u_max=1)
-    outcome = solve(qp, watch)
+    qp, inputs = control([[1]], [[1]], [6 + excess], 3, x_max=5, u_max=1)
+    outcome = solve(qp, inputs)
     assert (outcome.status, outcome.z[0]) == ("solved", pytest.approx(-1, abs=1e-6))
     assert np.all(np.abs(outcome.z) <= qp.ub)
     assert violation(qp, outcome.z) < 2e-7

@@ -11,7 +11,7 @@ from scipy import sparse
 import dmpc
 from dmpc import Problem, Quadratic, solve
 from dmpc.comm.link import Link
-from dmpc.qp.general import QP, Watch
+from dmpc.qp.general import QP, Monitored
 from dmpc.solvers.budget import Budget
 from dmpc.solvers.dual_gradient.method import DualGradient
 from tests.support.separable_cases import by_piqp, dense_case
@@ -182,7 +182,10 @@ def test_the_papers_form():
 @pytest.mark.parametrize("central", [False, True])
 def test_the_method_on_a_soft_qp(central):
     qp = soft_qp()
-    method, watch = DualGradient(qp, central), Watch(np.array([[0], [2]]), np.array([2, np.inf]))
+    method, watch = (
+        DualGradient(qp, central),
+        Monitored(np.array([[0], [2]]), np.array([2, np.inf])),
+    )
     moved = replace(qp, lower=qp.lower - 1, upper=qp.upper - 1)
     for case in (qp, moved, replace(qp, ub=np.full(4, np.inf))):
         outcome = method.solve(case, 1e-6, budget(), watch)

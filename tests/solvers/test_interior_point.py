@@ -9,19 +9,15 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from dmpc.linalg import kernels
-from dmpc.qp.general import Watch
-from dmpc.solvers.interior_point import Newton, prepare
+from dmpc._jit import kernel
+from dmpc.qp.general import Monitored
+from dmpc.solvers.interior_point.general import InteriorPoint, prepare
 from tests.support import qp_cases as cases
-from tests.support.qp_cases import control, make
+from tests.support.qp_cases import control, make, solve
 
 pytestmark = pytest.mark.filterwarnings("error")
 INF = np.inf
 DOUBLE = [[1, 1], [0, 1]], [[0.5], [1]]
-
-
-def solve(qp, watch=None, **options):
-    return Newton(qp).solve(qp, tol=1e-6 if watch is None else 1e-4, watch=watch, **options)
 
 
 def speed_limited():
@@ -91,7 +87,7 @@ def test_the_size_of_the_vectors_does_not_matter(size):
 def test_watched_variable_that_hardly_counts_in_the_cost(tol, weight):
     """Its optimum lies on a bound with no force, where the error is the gap's square root."""
     qp = make([weight, 1], [-weight, -1e3], lb=-1, ub=1)
-    outcome = Newton(qp).solve(qp, tol=tol, watch=Watch(np.array([[0]]), np.array([2.0])))
+    outcome = solve(qp, tol=tol, monitored=Monitored(np.array([[0]]), np.array([2.0])))
     assert (outcome.status, outcome.z[0]) == ("solved", pytest.approx(1, abs=2 * tol))
 
 
@@ -118,10 +114,10 @@ def test_random_programs_in_any_units(seed):
 
 @pytest.mark.parametrize("seed", range(150))
 def test_random_controllers_in_any_units(seed):
-    qp, watch = cases.random_control(seed)
+    qp, inputs = cases.random_control(seed)
     scaled, units = cases.rescaled(qp, seed)
-    first = watch.index[:, 0]
-    outcome = solve(scaled, Watch(watch.index, watch.span / units[first]))
+    first = inputs.index[:, 0]
+    outcome = solve(scaled, Monitored(inputs.index, inputs.span / units[first]))
     if not cases.is_feasible(qp):
         assert outcome.status == "infeasible"
         cases.check_certificate(scaled, outcome.certificate)
@@ -129,26 +125,28 @@ def test_random_controllers_in_any_units(seed):
     assert outcome.status == "solved"
     assert cases.violation(qp, outcome.z * units) < 1e-6
     if (best := cases.reference(qp)) is not None:
-        span = np.where(np.isfinite(watch.span), watch.span, np.abs(best[watch.index]).max(axis=1))
+        span = np.where(
+            np.isfinite(inputs.span), inputs.span, np.abs(best[inputs.index]).max(axis=1)
+        )
         assert np.all(np.abs(outcome.z * units - best)[first] <= 1e-4 * span + 1e-9)
 
 
 def test_limits_on_iterations_and_time():
-    qp, watch = speed_limited()
-    short = solve(qp, watch, max_iter=3)
-    late = solve(qp, watch, deadline=time.perf_counter())
+    qp, inputs = speed_limited()
+    short = solve(qp, inputs, max_iter=3)
+    late = solve(qp, inputs, deadline=time.perf_counter())
     assert (short.status, short.iterations, late.status) == ("max_iter", 3, "time_limit")
     assert all(np.all((qp.lb <= z) & (z <= qp.ub)) for z in (short.z, late.z))
     assert cases.violation(qp, short.z) < cases.violation(qp, late.z) / 10
 
 
 def test_a_good_guess_saves_iterations_and_a_bad_one_does_no_harm():
-    qp, watch = speed_limited()
-    cold = solve(qp, watch)
-    warm = solve(qp, watch, start=(cold.z, cold.multipliers))
+    qp, inputs = speed_limited()
+    cold = solve(qp, inputs)
+    warm = solve(qp, inputs, start=(cold.z, cold.multipliers))
     assert warm.iterations < cold.iterations
     for guess in (0.0, -1e3, 1e12, math.nan):
-        outcome = solve(qp, watch, start=(np.full(30, guess), np.full(20, guess)))
+        outcome = solve(qp, inputs, start=(np.full(30, guess), np.full(20, guess)))
         assert (outcome.status, outcome.z[0:9:3]) == (
             "solved",
             pytest.approx([-1, -0.5, 0], abs=2e-4),
@@ -156,12 +154,12 @@ def test_a_good_guess_saves_iterations_and_a_bad_one_does_no_harm():
 
 
 def test_a_solve_leaves_no_trace():
-    qp, watch = speed_limited()
-    newton = Newton(qp)
-    before = newton.solve(qp, tol=1e-4, watch=watch)
+    qp, inputs = speed_limited()
+    solver = InteriorPoint(qp)
+    before = cases.solve(qp, inputs, by=solver)
     hopeless = replace(qp, lower=qp.lower + 9, upper=qp.upper + 9)
-    assert newton.solve(hopeless, tol=1e-4, watch=watch).status == "infeasible"
-    assert np.array_equal(newton.solve(qp, tol=1e-4, watch=watch).z, before.z)
+    assert cases.solve(hopeless, inputs, by=solver).status == "infeasible"
+    assert np.array_equal(cases.solve(qp, inputs, by=solver).z, before.z)
 
 
 def test_two_threads():
@@ -177,4 +175,5 @@ def test_no_solve_compiles_after_prepare():
     for seed in range(6):
         solve(*cases.random_control(seed, subsystems=12))
         solve(cases.random_general(seed)[0])
-    assert {len(kernel.overloads) for kernel in kernels._kernels} == {1}
+    loaded = [k for module in kernel._kernels.values() for k in module if k.overloads]
+    assert {len(k.overloads) for k in loaded} == {1}

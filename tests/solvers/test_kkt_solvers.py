@@ -7,7 +7,8 @@ import pytest
 from scipy import sparse
 
 from dmpc.linalg import envelope as tiles
-from dmpc.solvers.interior_point import Newton, direct, overlap
+from dmpc.solvers.interior_point import direct, overlap
+from dmpc.solvers.interior_point.general import InteriorPoint
 from dmpc.solvers.interior_point.schwarz import Schwarz
 from tests.support import qp_cases as cases
 from tests.support.ranks import needs_mpi, run_module
@@ -35,10 +36,10 @@ def test_factorisations_against_lapack(coupled):
     cross = (np.eye(200, k=1) + np.eye(200, k=-1)) * 0.4 * coupled
     h, e, right = rng.uniform(1, 2, 200), rng.uniform(0.1, 1, 120), rng.normal(size=320)
     factorisation = direct.factorise(sparse.csr_array(cross), sparse.csr_array(G))
-    factorisation.factor(h, e, True)
-    found = factorisation.solve(right[:200], right[200:], direct.Effort(math.inf))
+    factorisation.factor(np.append(h, e), True)
+    factorisation.solve(right, found := np.empty(320), direct.Effort(math.inf))
     whole = np.block([[np.diag(h) + cross, G.T], [G, -np.diag(e)]])
-    assert np.concatenate(found) == pytest.approx(np.linalg.solve(whole, right))
+    assert found == pytest.approx(np.linalg.solve(whole, right))
 
 
 @pytest.mark.parametrize(("x_max", "status"), [(2.0, "solved"), (0.3, "infeasible")])
@@ -48,12 +49,12 @@ def test_a_wide_grid_is_cut_into_overlapping_parts(x_max, status, monkeypatch):
     line = sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(12, 12))
     A = 0.7 * sparse.eye_array(144) + 0.08 * sparse.kronsum(line, line)
     x0, owners = np.random.default_rng(0).uniform(-1, 1, 144), np.tile(np.arange(144), 2)
-    qp, watch = cases.control(A, np.eye(144), x0, 6, x_max=x_max, u_max=0.1, owners=owners)
+    qp, inputs = cases.control(A, np.eye(144), x0, 6, x_max=x_max, u_max=0.1, owners=owners)
     qp = cases.with_rows(qp, np.kron(np.eye(6), np.repeat([1, 0], 144)), -np.inf, -1)
-    newton = Newton(qp)
-    assert isinstance(newton._system.factorisation, Schwarz)
-    assert len(newton._system.factorisation._rows) < 4 * len(qp.lower)
-    outcome = newton.solve(qp, tol=1e-4, watch=watch)
+    solver = InteriorPoint(qp)
+    assert isinstance(solver._kkt.factorisation, Schwarz)
+    assert len(solver._kkt.factorisation._rows) < 4 * len(qp.lower)
+    outcome = cases.solve(qp, inputs, by=solver)
     assert outcome.status == status
     if status == "solved":
         assert outcome.z[:144] == pytest.approx(cases.reference(qp)[:144], abs=2e-5)

@@ -1,4 +1,4 @@
-"""Problems in the solvers' own form, and independent checks of what `Newton` says about them."""
+"""Problems in the solvers' own form, and independent checks of the answers."""
 
 from dataclasses import replace
 
@@ -8,7 +8,9 @@ import piqp
 from scipy import optimize, sparse
 
 from dmpc.comm.halo import Halo
-from dmpc.qp.general import QP, Watch
+from dmpc.qp.general import QP, Monitored
+from dmpc.solvers.budget import Budget
+from dmpc.solvers.interior_point.general import InteriorPoint
 
 
 def make(P, q, G=None, lower=-np.inf, upper=np.inf, lb=-np.inf, ub=np.inf, compliance=0.0, **rest):
@@ -23,6 +25,13 @@ def make(P, q, G=None, lower=-np.inf, upper=np.inf, lb=-np.inf, ub=np.inf, compl
     rest = blocks | {"structural": np.zeros(m, bool)} | rest
     P = sparse.csr_array(P, dtype=float)
     return QP(P, np.array(q, float), lb, ub, G, lower, upper, compliance, **rest)
+
+
+def solve(qp, monitored=None, *, tol=None, max_iter=None, deadline=np.inf, start=None, by=None):
+    """The interior-point method's outcome, at the tolerance of `dmpc.solve` or of a controller."""
+    tol = tol or (1e-6 if monitored is None else 1e-4)
+    budget = Budget(max_iter, deadline, qp.halo.link)
+    return (by or InteriorPoint(qp)).solve(qp, tol, budget, monitored, start)
 
 
 def control(A, B, x0, horizon, Q=1.0, R=1.0, x_max=np.inf, u_max=np.inf, owners=None):
@@ -51,7 +60,7 @@ def control(A, B, x0, horizon, Q=1.0, R=1.0, x_max=np.inf, u_max=np.inf, owners=
         structural=np.ones(len(right), bool),
     )
     index = np.arange(nu)[:, None] + (nu + nx) * np.arange(horizon)
-    return qp, Watch(index, 2 * limit[:nu])
+    return qp, Monitored(index, 2 * limit[:nu])
 
 
 def with_rows(qp, rows, lower, upper, compliance=0.0):
@@ -227,5 +236,5 @@ def share(qp, link, watch=None):
     )
     if watch is not None:
         mine = variable_rank[watch.index[:, 0]] == link.rank
-        watch = Watch(np.searchsorted(own, watch.index[mine]), watch.span[mine])
+        watch = Monitored(np.searchsorted(own, watch.index[mine]), watch.span[mine])
     return part, watch, own, rows

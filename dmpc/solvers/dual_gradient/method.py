@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dmpc._types import Array
-from dmpc.qp.general import QP, Outcome, Watch
+from dmpc.qp.general import QP, Monitored, Outcome
 from dmpc.qp.paper_form import pattern
 from dmpc.qp.separable import Separable
 from dmpc.qp.status import Status
@@ -29,7 +29,7 @@ def dual_gradient(
     name: str,
     tol: float,
     budget: Budget,
-    monitored: Watch | None,
+    monitored: Monitored | None,
     record: Recorder | None,
 ) -> Outcome:
     """Projected gradient ascent on the dual from the multipliers `lam`, with a step a row."""
@@ -77,7 +77,7 @@ class DualGradient:
         qp: QP,
         tol: float,
         budget: Budget,
-        monitored: Watch | None = None,
+        monitored: Monitored | None = None,
         start: tuple[Array, Array] | None = None,
     ) -> Outcome:
         """Solve a QP with the first one's matrices. `start` is (z, the rows' multipliers)."""
@@ -96,8 +96,3 @@ class DualGradient:
         weight = paper.P.diagonal()[:n]
         free = z - (paper.P[:n, :n] @ z + linear[:n]) / weight
         return inward(np.append(rows, weight * (free - np.clip(free, qp.lb, qp.ub))))
-
-
-class PaperMethod(DualGradient):
-    def solve(self, qp, *, tol, max_iter=None, deadline=math.inf, watch=None, start=None, log=None):  # type: ignore
-        return super().solve(qp, tol, Budget(max_iter, deadline, qp.halo.link, log), watch, start)

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from dmpc._types import Array
-from dmpc.qp.general import Watch
+from dmpc.qp.general import Monitored
 from dmpc.solvers.dual_gradient.lagrangian import Lagrangian
 
 _FLAT = 1e-8  # z is accurate down to this θ, past which no first-order method gets anywhere
@@ -26,7 +26,9 @@ class StopRule:
     `unconstrained` says that λ = 0 is optimal, which another start would only approach.
     """
 
-    def __init__(self, lagrangian: Lagrangian, tol: float, monitored: Watch | None = None) -> None:
+    def __init__(
+        self, lagrangian: Lagrangian, tol: float, monitored: Monitored | None = None
+    ) -> None:
         self._lagrangian, self._tol, self._monitored = lagrangian, tol, monitored
         qp, self._inverse = lagrangian.qp, lagrangian.minimise.inverse.diagonal()
         curvature = qp.G.power(2) @ lagrangian.widen(self._inverse)

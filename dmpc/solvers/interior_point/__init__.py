@@ -1,6 +1,4 @@
-"""`newton`: an interior-point method for the problems on which dual gradient methods stall."""
+"""A primal-dual interior-point method, for the problems on which the dual methods stall.
 
-from dmpc.linalg.kernels import prepare
-from dmpc.solvers.interior_point.method import Newton
-
-__all__ = ["Newton", "prepare"]
+`path` is the iteration and `termination` its stop rule. `general` and `staged` are its back ends.
+"""

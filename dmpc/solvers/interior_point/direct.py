@@ -1,7 +1,5 @@
 """Exact factorisations of the quasi-definite matrix [H Gᵀ; G −E], with a diagonal E."""
 
-from typing import NamedTuple, Protocol
-
 import numpy as np
 import qdldl
 from scipy import sparse
@@ -9,36 +7,23 @@ from scipy import sparse
 from dmpc._types import Array, Index
 from dmpc.comm.partition import partition
 from dmpc.linalg.envelope import Envelope
-from dmpc.solvers.interior_point.form import Product, entry_rows
+from dmpc.linalg.vectors import Product, entry_rows
+from dmpc.solvers.interior_point.kkt import Effort
+from dmpc.solvers.interior_point.matrices import Matrices
 
 _LARGEST_ENVELOPE = 120_000_000  # numbers
+_DENSE_COLUMNS = 25  # entries in a typical column of G, from which G H⁻¹ Gᵀ fills in too much
 _VECTOR_GAIN = 20  # multiplications in tiles that take as long as one in a general sparse factor
 
 
-class Effort(NamedTuple):
-    """An iterative solve may end at the deadline, or once ‖weights · residual‖ ≤ tolerance."""
-
-    deadline: float
-    weights: Array | float = 1.0
-    tolerance: float = 0.0
-
-
-class Factorisation(Protocol):
-    """A way to solve H a + Gᵀb = f, G a − E b = g."""
-
-    def factor(self, h: Array, e: Array, curved: bool) -> None:
-        """Take h and e as the diagonals of H and E. H has P's other entries if `curved`."""
-
-    def solve(self, f: Array, g: Array, effort: Effort) -> tuple[Array, Array]:
-        """The solution (a, b), exact or as good as `effort` asks."""
-
-
-def factorise(off_diagonal: sparse.csr_array, G: sparse.csr_array) -> Factorisation:
-    """The cheaper exact factorisation for this pattern."""
+def factorise(
+    off_diagonal: sparse.csr_array, G: sparse.csr_array, matrices: Matrices | None = None
+) -> "Augmented | Normal":
+    """The cheaper exact factorisation for this pattern. `matrices` may multiply by G faster."""
     products = np.square(np.bincount(G.indices).astype(float)).sum()
-    if off_diagonal.nnz or products > 25 * G.nnz:
+    if off_diagonal.nnz or products > _DENSE_COLUMNS * G.nnz:
         return Augmented(off_diagonal, G)
-    return Normal(G)
+    return Normal(G, matrices)
 
 
 class SparseLDL:
@@ -71,45 +56,72 @@ class SparseLDL:
 class Augmented:
     """The whole matrix, in the order that keeps its factor sparse."""
 
+    regularised = exact = True
+
     def __init__(self, off_diagonal: sparse.csr_array, G: sparse.csr_array) -> None:
         m, n = G.shape
         P = sparse.triu(off_diagonal, format="coo")
         rows = np.concatenate([np.arange(n + m), P.row, G.indices])
         columns = np.concatenate([np.arange(n + m), P.col, n + entry_rows(G)])
-        self._P, self._G = P.data, G.data
+        self._n, self._P, self._G = n, P.data, G.data
         self._ldl = SparseLDL(rows, columns, n + m)
 
-    def factor(self, h: Array, e: Array, curved: bool) -> None:
-        self._ldl.factor(np.concatenate([h, -e, self._P * curved, self._G])[self._ldl.sequence])
+    def set_entries(self, entries: Array) -> None:
+        """Take new values for the stored entries of G."""
+        self._G = entries
 
-    def solve(self, f: Array, g: Array, effort: Effort) -> tuple[Array, Array]:
-        both = self._ldl.solve(np.concatenate([f, g]))
-        return both[: len(f)], both[len(f) :]
+    def factor(self, diagonal: Array, curved: bool, balance: float = 1.0) -> None:
+        entries = diagonal[: self._n], -diagonal[self._n :], self._P * curved, self._G
+        self._ldl.factor(np.concatenate(entries)[self._ldl.sequence])
+
+    def solve(self, right: Array, out: Array, effort: Effort) -> None:
+        out[:] = self._ldl.solve(right)
 
 
 class Normal:
     """For a diagonal H: the smaller, positive definite matrix G H⁻¹ Gᵀ + E."""
 
-    def __init__(self, G: sparse.csr_array) -> None:
+    regularised = exact = True
+
+    def __init__(self, G: sparse.csr_array, matrices: Matrices | None) -> None:
         m, n = G.shape
-        self._times, self._transposed = Product(G), Product(G.T)
-        rows, columns, variables, products = _pairs(sparse.csr_array(G.T).sorted_indices())
-        keys = np.concatenate([columns * m + rows, np.arange(m) * (m + 1)])
+        self._times = matrices.rows if matrices else Product(G)
+        self._transposed = matrices.columns if matrices else Product(G.T)
+        left, right = _pairs(G)
+        row = entry_rows(G)
+        keys = np.concatenate([row[right] * m + row[left], np.arange(m) * (m + 1)])
         places, entry = np.unique(keys, return_inverse=True)
-        sources = np.concatenate([variables, n + np.arange(m)])
-        weights = np.concatenate([products, np.ones(m)])
         self._ldl = _cholesky(places % max(m, 1), places // max(m, 1), m)
-        assembly = sparse.csr_array((weights, (entry, sources)), (len(places), n + m))
-        self._assemble = Product(assembly[self._ldl.sequence])
-        self._inverse = np.zeros(n)
+        # One sparse product assembles the matrix from [1/h; e], in the order of the factorisation.
+        entry = np.argsort(self._ldl.sequence)[entry]
+        order = np.argsort(entry, kind="stable")
+        self._left, self._right = (np.append(k, np.full(m, G.nnz))[order] for k in (left, right))
+        sources = np.append(G.indices[left], n + np.arange(m))[order]
+        starts = np.searchsorted(entry[order], np.arange(len(places) + 1))
+        assembly = sparse.csr_array((np.zeros(len(order)), sources, starts), (len(places), n + m))
+        self._assemble, self._diagonal = Product(assembly), np.zeros(n + m)
+        self._inverse = self._diagonal[:n]
+        self.set_entries(G.data)
 
-    def factor(self, h: Array, e: Array, curved: bool) -> None:
-        self._inverse = 1 / h
-        self._ldl.factor(self._assemble(np.concatenate([self._inverse, e])))
+    def set_entries(self, entries: Array) -> None:
+        """Take new values for the stored entries of G, which `matrices` must have too."""
+        entries = np.append(entries, 1.0)
+        self._assemble.entries = entries[self._left] * entries[self._right]
 
-    def solve(self, f: Array, g: Array, effort: Effort) -> tuple[Array, Array]:
-        b = self._ldl.solve(self._times(self._inverse * f) - g)
-        return self._inverse * (f - self._transposed(b)), b
+    def factor(self, diagonal: Array, curved: bool, balance: float = 1.0) -> None:
+        n = len(self._inverse)
+        np.reciprocal(diagonal[:n], out=self._inverse)
+        self._diagonal[n:] = diagonal[n:]
+        self._ldl.factor(self._assemble(self._diagonal))
+
+    def solve(self, right: Array, out: Array, effort: Effort) -> None:
+        n = len(self._inverse)
+        f, a, b = right[:n], out[:n], out[n:]
+        self._times(np.multiply(self._inverse, f, out=a), b)
+        b -= right[n:]
+        b[:] = self._ldl.solve(b)
+        np.subtract(f, self._transposed(b, a), out=a)
+        a *= self._inverse
 
 
 def _cholesky(rows: Index, columns: Index, size: int) -> SparseLDL | Envelope:
@@ -145,11 +157,11 @@ def _waist(rows: Index, columns: Index, size: int) -> int:
     return int(np.bincount(half[border], minlength=2).min())
 
 
-def _pairs(transpose: sparse.csr_array) -> tuple[Index, Index, Index, Array]:
-    """Every (i, j, v, G_iv G_jv) with i ≤ j."""
-    variable = entry_rows(transpose)
-    partners = transpose.indptr[variable + 1] - np.arange(transpose.nnz)
-    left = np.repeat(np.arange(transpose.nnz), partners)
+def _pairs(G: sparse.csr_array) -> tuple[Index, Index]:
+    """Every pair of stored entries in one column, the first in a row no later than the second's."""
+    order = np.argsort(G.indices, kind="stable")
+    column = G.indices[order]
+    partners = np.searchsorted(column, column, side="right") - np.arange(G.nnz)
+    left = np.repeat(np.arange(G.nnz), partners)
     right = left + np.arange(len(left)) - np.repeat(np.cumsum(partners) - partners, partners)
-    row = transpose.indices.astype(np.int64)
-    return row[left], row[right], variable[left], transpose.data[left] * transpose.data[right]
+    return order[left], order[right]

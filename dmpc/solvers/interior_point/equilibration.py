@@ -1,20 +1,24 @@
-"""Units for variables and rows that do not depend on the units the user chose."""
+"""Equilibration: units for variables and rows that do not depend on the user's."""
+
+import math
 
 import numpy as np
 from scipy import sparse
 
 from dmpc._types import Array, Index
 from dmpc.comm.halo import Halo
-from dmpc.solvers.interior_point.form import Vectors, add_up, anywhere, entry_rows
+from dmpc.comm.link import Link
+from dmpc.linalg.vectors import add_up, entry_rows, peak
+from dmpc.solvers.interior_point.matrices import Vectors, anywhere
 
 _REACH = 40  # how many rows away a known unit is passed on
-_MEAN_PASSES = 4
-_PEAK_PASSES = 8
-_SPREAD = np.log(1e10)
+_MEAN_PASSES, _PEAK_PASSES = 4, 8  # geometric means, then Ruiz; more change next to nothing
+_SPREAD = np.log(1e10)  # entries this far below the largest say nothing about units
+_LARGEST = 1e60  # scaled limits are cut here, so that their products cannot overflow
 
 
 def equilibrate(
-    P: sparse.csr_array, G: sparse.csr_array, compliance: Array, vectors: Vectors, halo: Halo
+    weight: Array, G: sparse.csr_array, compliance: Array, vectors: Vectors, halo: Halo
 ) -> tuple[Array, Array]:
     """Factors d (with ghosts) and r that bring the entries of dPd, rGd and r²e to 1 or below.
 
@@ -22,8 +26,8 @@ def equilibrate(
     that no cost reaches take theirs from their limits. That start, and so all that follows from
     it, changes with the user's units exactly.
     """
-    n, unknown = P.shape[0], np.full(G.shape[0], np.inf)
-    logs = _Logarithms(P, G, compliance, halo)
+    n, unknown = len(weight), np.full(G.shape[0], np.inf)
+    logs = _Logarithms(weight, G, compliance, halo)
     logs.spread(-logs.weight / 2, -logs.compliance / 2)
     logs.spread(_logarithm(1 / vectors.q), unknown)
     limits = np.minimum(_logarithm(vectors.lower), _logarithm(vectors.upper))
@@ -41,15 +45,32 @@ def equilibrate(
     return np.exp(logs.column), np.exp(logs.row)
 
 
+def normalise(vectors: Vectors, link: Link) -> tuple[Vectors, float]:
+    """Divide the vectors by their size, in place, and return them with that size.
+
+    A closed loop takes it to 1e-300 and below, where products would vanish. Vectors that have
+    overflowed come back as zeros, with a constant that is NaN.
+    """
+    q, lower, upper, constant = vectors
+    sizes = peak(q), float(lower.max(initial=0.0)), -float(upper.min(initial=0.0))
+    size = link.largest(max(sizes) if math.isfinite(sum(sizes)) else math.inf) or 1.0
+    if size == math.inf:
+        return Vectors(np.zeros(len(q)), *np.zeros((2, len(lower))), math.nan), 1.0
+    q /= size
+    for side in (lower, upper):
+        finite = np.isfinite(side)
+        np.clip(np.divide(side, size, out=side), -_LARGEST, _LARGEST, out=side, where=finite)
+    constant = min(max(constant / size / size, -_LARGEST), _LARGEST)
+    return Vectors(q, lower, upper, constant), size
+
+
 class _Logarithms:
     """The logarithms of the entries and of the factors. An unknown factor is infinite."""
 
-    def __init__(
-        self, P: sparse.csr_array, G: sparse.csr_array, compliance: Array, halo: Halo
-    ) -> None:
-        self._halo, self._n = halo, P.shape[0]
+    def __init__(self, weight: Array, G: sparse.csr_array, compliance: Array, halo: Halo) -> None:
+        self._halo, self._n = halo, len(weight)
         self._i, self._j, self._entry = entry_rows(G), G.indices, np.log(np.abs(G.data))
-        self.weight, self.compliance = np.log(np.abs(P.diagonal())), np.log(compliance)
+        self.weight, self.compliance = np.log(np.abs(weight)), np.log(compliance)
         self.row, self.column = np.full(G.shape[0], np.inf), np.full(G.shape[1], np.inf)
 
     def spread(self, columns: Array, rows: Array) -> None:

@@ -8,7 +8,8 @@ from scipy import sparse
 from dmpc._types import Index
 from dmpc.comm.halo import Halo
 from dmpc.comm.partition import partition
-from dmpc.solvers.interior_point.form import Matrices, entry_rows
+from dmpc.linalg.vectors import entry_rows
+from dmpc.solvers.interior_point.matrices import SparseMatrices
 
 _LAYERS = 2  # of rows that a neighbour lends at least
 _LENT_LAYERS, _LENT_ROWS = 24, 1500  # a narrow border lends more layers, up to this many rows
@@ -32,7 +33,7 @@ class Neighbourhood(NamedTuple):
     value_of: Index
 
 
-def borrow(matrices: Matrices) -> Neighbourhood:
+def borrow(matrices: SparseMatrices) -> Neighbourhood:
     """Trade the rows near each border with the rank beyond it."""
     halo, link, G = matrices.halo, matrices.link, matrices.G
     names = (link.rank << 40) + np.arange(G.shape[1])
@@ -60,7 +61,7 @@ def borrow(matrices: Matrices) -> Neighbourhood:
     )
 
 
-def split(matrices: Matrices, row_block: Index, variable_block: Index) -> Index | None:
+def split(matrices: SparseMatrices, row_block: Index, variable_block: Index) -> Index | None:
     """A part for each own row, or `None` if the rows are better factorised as one."""
     if matrices.m < 4 * _WIDEST_CUT or matrices.off_diagonal.nnz:
         return None

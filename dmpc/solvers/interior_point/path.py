@@ -2,11 +2,12 @@
 
 With v = [z; w], slacks s and multipliers y and λ, it drives these residuals and s·λ to zero:
 
-    dual    [P z + q + Gᵀy; −y] + Σ sign · λ
-    row     G z − e y − w
-    side    sign · v + s − limit − width · t
+    dual     [P z + q + Gᵀy; −y] + Σ sign · λ
+    row      G z − e y − w
+    bound    sign · v + s − limit
 
-The elastic problem has widths, and t + ½t² as its only cost. Otherwise t stays 0.
+This is the only interior-point loop. General and staged problems differ in their `Matrices` and
+in the `Factorisation` behind `KKT`.
 """
 
 import math
@@ -15,205 +16,261 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmpc._types import Array
-from dmpc.linalg import kernels
-from dmpc.linalg.kernels import dot
-from dmpc.solvers.interior_point.form import Sides, Vectors, inner, peak
-from dmpc.solvers.interior_point.system import RIGID, System
+from dmpc._jit.kernel import Workspace
+from dmpc._types import Array, Mask
+from dmpc.linalg.vectors import dot
+from dmpc.solvers.interior_point import passes
+from dmpc.solvers.interior_point.bounds import Bounds
+from dmpc.solvers.interior_point.kkt import KKT
+from dmpc.solvers.interior_point.matrices import Vectors
+from dmpc.solvers.interior_point.passes import CENTRALITY, CORRECTOR, PREDICTOR, RIGID
 
-_CORRECTORS = 2
-_FORCING = 1e-3  # the share of the present error that a linear solve may leave in each entry
-_PROXIMAL = 1e-4  # times s·λ; it keeps the iterate from drifting along a face that has no end
+_LEAST_CENTRING = 1e-6  # of Mehrotra's σ; a faster fall of s·λ outruns the linear solves' accuracy
+_SHORT_STEP = 0.1  # below it, the second-order term of a full step misleads, and is scaled down
+_NEAREST, _FARTHEST = 1e-4, 1e-2  # the share of the way to the boundary that a step leaves
+# Gondzio's correctors, with his constants: each aims at a longer step, until the step is good.
+_CORRECTORS, _GOOD_STEP, _AIM, _LEAST_GAIN = 2, 0.7, 0.3, 1.02
+# Inexact Newton: a linear solve may leave this share of the present error in each entry, but no
+# more than the second share in norm. Errors count as at most `_NEAR`, so early steps are sound.
+_FORCING, _MOST_FORCING, _NEAR, _LEAST_TOLERANCE = 1e-3, 0.1, 1e-3, 1e-18
+# A proximal term, as a multiple of s·λ, keeps the iterate from drifting along an endless face.
+_PROXIMAL, _LEAST_PROXIMAL = 1e-4, 1e-15
+_SHRINKAGE = 1e-3  # the iterate's scale counts as at least this share of the first one's
+_LEAST_REMAINDER = 0.1  # of Newton's last step, that is assumed to be still missing
 
 
 class Point(NamedTuple):
-    """An iterate, or a direction."""
-
     v: Array
     y: Array
     s: Array
     lam: Array
-    t: float = 0.0
-
-    def moved(self, direction: "Point", primal: float, dual: float) -> "Point":
-        return Point(
-            self.v + primal * direction.v,
-            self.y + dual * direction.y,
-            self.s + primal * direction.s,
-            self.lam + dual * direction.lam,
-            self.t + primal * direction.t,
-        )
 
 
-class Sizes(NamedTuple):
+class Scale(NamedTuple):
     """The magnitudes of the variables and of the multipliers."""
 
     primal: float
     dual: float
 
 
+class Measures(NamedTuple):
+    """Sums and maxima at an iterate, on which all ranks agree."""
+
+    gap: float  # sᵀλ
+    gap_error: float  # all that the residuals could add to the gap
+    objective: float
+    gross_objective: float  # with every term counted as positive
+    primal_size: float
+    dual_size: float
+    row_error: float
+    bound_error: float
+    dual_error: float
+    largest_product: float  # of s·λ
+
+
+class Slopes(NamedTuple):
+    """Along a direction: the terms of the gap, and the largest relative falls of s and λ."""
+
+    by_primal: float  # dsᵀλ
+    by_dual: float  # sᵀdλ
+    by_both: float  # dsᵀdλ
+    s_fall: float
+    lam_fall: float
+
+
+class Direction(NamedTuple):
+    """ds and dλ follow from the `bound` residual that it clears and the `change` of s·λ."""
+
+    dv: Array
+    dy: Array
+    bound: Array
+    change: Array
+    slopes: Slopes
+    dt: float = 0.0  # of phase one's extra variable
+
+
 class Program:
-    """A system with its vectors. Entries of v with equal limits are fixed and have no sides.
+    """A KKT system with its vectors. `widths` keeps entries with equal limits from being fixed."""
 
-    `widths`, one for each entry of v, makes it elastic; a width of 0 keeps an entry's limits.
-    """
+    def __init__(
+        self, kkt: KKT, vectors: Vectors, space: Workspace, widths: Array | None = None
+    ) -> None:
+        self.kkt, self.matrices, self.link = kkt, kkt.matrices, kkt.matrices.link
+        self.vectors, self.space = vectors, space
+        self.bounds = Bounds(vectors.lower, vectors.upper, space, widths)
+        self.count = max(self.link.total(self.bounds.count), 1)
 
-    def __init__(self, system: System, vectors: Vectors, widths: Array | None = None) -> None:
-        self.system, self.vectors = system, vectors
-        self.fixed = vectors.lower == vectors.upper
-        if widths is not None:
-            self.fixed &= widths == 0
-        self.sides = Sides.of(vectors.lower, vectors.upper, ~self.fixed)
-        self.widths = None if widths is None else widths[self.sides.entry]
-        self.count = max(system.matrices.link.total(len(self.sides.entry)), 1)
+    def new_point(self) -> Point:
+        """Room for an iterate."""
+        sizes = len(self.vectors.lower), self.matrices.m, self.bounds.size, self.bounds.size
+        return Point(*map(self.space, Point._fields, sizes))
 
-    @cached_property
-    def nearby(self) -> Array:
+    def nearby_limits(self) -> Array:
         """For each entry of v, the size of the inequalities on and beside it; infinite if none."""
-        _, lower, upper, _ = self.vectors
-        limits = np.abs([lower, upper])
-        own = np.where(np.isfinite(limits) & (lower < upper), limits, 0.0).max(axis=0)
-        sizes = self.system.around(own)
-        return np.where(sizes > 0, sizes, np.inf)
+        sizes = np.empty(len(self.vectors.lower))
+        passes.limit_sizes(self.vectors.lower, self.vectors.upper, sizes)
+        self.matrices.around(sizes)
+        sizes[sizes == 0] = np.inf
+        return sizes
 
 
 class Path:
-    """The iterate with its residuals, and measures of them on which all ranks agree.
+    """Follows the central path, changing `point` in place. A program has one path at a time."""
 
-    `gap` is sᵀλ, and `doubt` all that the residuals could add to it. `turnover` is the objective
-    with every term counted as positive.
-    """
+    curved = True  # whether the cost counts
 
-    def __init__(self, program: Program, point: Point, sizes: Sizes, caution: float = 1.0) -> None:
-        self.program, self.first_sizes, self._caution = program, sizes, caution
-        self._system, self._matrices = program.system, program.system.matrices
-        self._link, self._n = self._matrices.link, self._matrices.n
-        self._curved = program.widths is None
-        self._compliance = self._matrices.compliance * self._curved
-        self._free, self._held = 1.0 * ~program.fixed, RIGID * program.fixed
-        self._index, self._sign, _ = program.sides
-        self._forcing = min(_FORCING * math.sqrt(program.count), 0.1)
-        self.prediction = point  # Newton's step to the optimum, from the previous point
+    def __init__(
+        self, program: Program, point: Point, scale: Scale, regularisation: float = 1.0
+    ) -> None:
+        self.program, self.point, self.first_scale = program, point, scale
+        self._regularisation, self._link = regularisation, program.link
+        self._kkt, self._matrices, self._bounds = program.kkt, program.matrices, program.bounds
+        space, size, m = program.space, len(point.v), program.matrices.m
+        self.dual, self.row = space("dual", size), space("row", m)
+        self.bound, self._right = space("bound", len(point.s)), space("right", size)
+        self._softness, self._force = space("softness", m), space("force", m)
+        self._diagonals = self._matrices.diagonals if self.curved else np.zeros(size)
+        self._forcing = min(_FORCING * math.sqrt(program.count), _MOST_FORCING)
+        self.prediction = point.v  # Newton's step to the optimum, from the previous point
         self.remainder = 1.0  # the share of that step's length that may still be missing
-        self._arrive(point)
+        self.step_length = 0.0
+        self._measure()
 
     def advance(self) -> None:
         """Take one step."""
-        _, _, s, lam, _ = self.point
-        gap, products = self.gap, s * lam
+        gap = self.measures.gap
         self._factor()
-        self.prediction, falls = self._direction(-products)
-        _, _, ds, dlam, _ = self.prediction
-        primal, dual = self._reach(falls, 1.0)
-        predicted = inner(self._link, s + primal * ds, lam + dual * dlam)
-        share = min(predicted / gap, 1.0) if gap > 0 else 0.0
-        target = max(share**3, 1e-6) * gap / self.program.count
-        # The second-order term is that of a full step, and misleads where the step is short.
-        trust = 1.0 if min(primal, dual) > 0.1 else primal * dual
-        change = target - products - trust * ds * dlam
-        boldness = 1 - min(max(share, 1e-4), 0.01)
-        direction, falls = self._direction(change)
-        primal, dual = self._reach(falls, boldness)
-        for _ in range(_CORRECTORS):
-            if min(primal, dual) > 0.7:
-                break
-            trial = s + min(primal + 0.3, 1) * direction.s
-            trial *= lam + min(dual + 0.3, 1) * direction.lam
-            change += np.maximum(np.clip(trial, target / 10, target * 10) - trial, -10 * target)
-            centred, falls = self._direction(change)
-            further = self._reach(falls, boldness)
-            if not sum(further) > 1.02 * (primal + dual):
-                break
-            direction, (primal, dual) = centred, further
-        self._arrive(self.point.moved(direction, primal, dual))
-        left = 1 - min(primal, dual) + (2 * math.sqrt(abs(self.gap) / gap) if gap > 0 else 1.0)
-        self.remainder = min(max(left, 0.1), 1.0)
 
-    def _arrive(self, point: Point) -> None:
-        program, matrices, n = self.program, self._matrices, self._n
-        self.point = v, y, s, lam, t = point
-        z, q = v[:n], program.vectors.q
-        slope = matrices.curvature(z) if self._curved else np.zeros(n)
-        force, stretch = slope + q, self._compliance * y
-        self.row = matrices.rows(z) - stretch - v[n:]
-        self.dual = np.concatenate([force + matrices.columns(y), -y])
-        self.side, limit = np.empty(len(s)), program.sides.limit
-        if program.widths is not None:
-            limit = limit + t * program.widths
-        kernels.side_residuals(self._index, self._sign, limit, v, s, lam, self.dual, self.side)
-        self.dual *= self._free
+        affine = self._direction(PREDICTOR, None, 0.0, 0.0, 0.0, room=0)
+        primal, dual = self._step_lengths(affine, 1.0)
+        by_primal, by_dual, by_both = affine.slopes[:3]
+        predicted = gap + primal * by_primal + dual * by_dual + primal * dual * by_both
+        left = min(max(predicted / gap, 0.0), 1.0) if gap > 0 else 0.0
+        target = max(left**3, _LEAST_CENTRING) * gap / self.program.count
 
-        row_doubt, y_peak, row_peak = kernels.weigh(y, self.row)
-        side_doubt, _, side_peak = kernels.weigh(lam, self.side)
-        dual_doubt, v_peak, dual_peak = kernels.weigh(v, self.dual)
-        doubt = row_doubt + side_doubt + dual_doubt
-        quadratic = (dot(z, slope) + dot(y, stretch)) / 2
-        objective = quadratic + dot(q, z) + program.vectors.constant
-        sums, peaks = self._link.reduce(
-            np.array([dot(s, lam), doubt, objective, quadratic + kernels.weigh(q, z)[0]]),
-            [v_peak, max(y_peak, peak(force)), row_peak, side_peak, dual_peak],
+        trust = 1.0 if min(primal, dual) > _SHORT_STEP else primal * dual
+        direction = self._direction(CORRECTOR, affine, target, trust, 0.0, room=1)
+        fraction = 1 - min(max(left, _NEAREST), _FARTHEST)
+        primal, dual = self._step_lengths(direction, fraction)
+
+        for k in range(_CORRECTORS):
+            if min(primal, dual) > _GOOD_STEP:
+                break
+            aims = min(primal + _AIM, 1.0), min(dual + _AIM, 1.0)
+            centred = self._direction(CENTRALITY, direction, target, *aims, room=2 - k % 2)
+            longer = self._step_lengths(centred, fraction)
+            if not sum(longer) > _LEAST_GAIN * (primal + dual):
+                break
+            direction, (primal, dual) = centred, longer
+
+        self._take_step(direction, primal, dual)
+        self._measure()
+        self.prediction, self.step_length = affine.dv, min(primal, dual)
+        # In a degenerate problem the error falls as the root of the gap.
+        missing = 2 * math.sqrt(abs(self.measures.gap) / gap) if gap > 0 else 1.0
+        self.remainder = min(max(1 - self.step_length + missing, _LEAST_REMAINDER), 1.0)
+
+    @property
+    def primal_error(self) -> float:
+        return max(self.measures.row_error, self.measures.bound_error)
+
+    @cached_property
+    def nearby_limits(self) -> Array:
+        return self.program.nearby_limits()
+
+    def binding(self) -> Mask:
+        """The entries of v with a limit whose multiplier outweighs its slack."""
+        return (self._right > self.scale.dual / self.scale.primal) & (self._right < RIGID)
+
+    def _limits(self) -> Array:
+        return self._bounds.limit
+
+    def _measure(self) -> None:
+        """The residuals and measures of the point. It also leaves Σ λ / s for `_factor`."""
+        matrices, bounds, vectors = self._matrices, self._bounds, self.program.vectors
+        v, y, s, lam = self.point
+        z, q = v[: matrices.n], vectors.q
+        if crossed := matrices.cross_terms if self.curved else None:
+            q = q + (cross := crossed(z))
+        matrices.both(z, y, self.dual)
+        found = passes.residuals(
+            *(bounds.start, bounds.fixed_bits, bounds.sign, self._limits(), self._diagonals, q),
+            *(v, y, s, lam, self.dual, self.row, self.bound, self._right),
         )
-        self.gap, self.doubt, self.objective, self.turnover = sums
-        primal, dual, self.row_error, side_error, self.dual_error = peaks
-        self.primal_error = max(self.row_error, side_error)
-        least = Sizes(1e-3 * self.first_sizes.primal, 1e-3 * self.first_sizes.dual)
-        self.sizes = Sizes(max(primal, least.primal), max(dual, least.dual))
-        self.shrunk = primal < least.primal or dual < least.dual
-        self.finite = math.isfinite(sums.sum() + peaks.sum())
+        gap, gap_error, objective, gross, *maxima = found
+        if crossed:  # the pass took P's cross terms for prices
+            objective -= dot(z, cross) / 2
+            gross += dot(z, cross) / 2 + dot(abs(z), abs(vectors.q) - abs(q))
+        sums = [gap, gap_error, objective + vectors.constant, gross]
+        if self._link.size > 1:
+            sums, maxima = (part.tolist() for part in self._link.reduce(sums, maxima))
+        self.measures = measures = Measures(*sums, *maxima)
+        self.finite = math.isfinite(sum(measures))
+        least = [_SHRINKAGE * size for size in self.first_scale]
+        self.scale = Scale(max(measures.primal_size, least[0]), max(measures.dual_size, least[1]))
+        self.shrunk = measures.primal_size < least[0] or measures.dual_size < least[1]
 
     def _factor(self) -> None:
-        program, n, (primal, dual) = self.program, self._n, self.sizes
-        theta = self._held.copy()
-        kernels.add_stiffness(self._index, self.point.s, self.point.lam, theta)
-        balance, mu = dual / primal, self.gap / (program.count * primal * dual)
-        self._give = 1 / (theta[n:] + 1 / RIGID)
-        self._slack_rows = np.flatnonzero(theta[n:] < balance)
-        proximal = max(_PROXIMAL * min(mu, 1e-3), 1e-15)
-        e = self._compliance + self._give + proximal / balance
-        self._system.factor(theta[:n] + proximal * balance, e, balance, self._curved, self._caution)
-        error = max(min(self.row_error / primal, self.dual_error / dual), mu)
-        self._tolerance = max(self._forcing * min(error, 1e-3), 1e-18) * math.sqrt(primal * dual)
-        if program.widths is not None:
-            ratio = self.point.lam / self.point.s
-            column = program.sides.add_up(ratio * program.widths, len(theta))
-            column[n:] *= self._give
-            self._yield = column[n:]  # how far w follows t
-            left = program.widths - program.sides.at(np.append(np.zeros(n), self._yield))
-            corner = 1 + inner(self._link, ratio, left**2)
-            self._system.add_border(-column, corner, 1 / math.sqrt(primal * dual))
+        (primal, dual), measures = self.scale, self.measures
+        self._balance = balance = dual / primal
+        mu = measures.gap / (self.program.count * primal * dual)
+        proximal = max(_PROXIMAL * min(mu, _NEAR), _LEAST_PROXIMAL)
+        shifts = proximal * balance, proximal / balance
+        passes.kkt_diagonal(
+            self._right, self._diagonals, *shifts, self._softness, self._kkt.diagonal
+        )
+        self._kkt.factor(balance, self.curved, self._regularisation)
+        error = max(min(measures.row_error / primal, measures.dual_error / dual), mu)
+        tolerance = max(self._forcing * min(error, _NEAR), _LEAST_TOLERANCE)
+        self._tolerance = tolerance * math.sqrt(primal * dual)
 
-    def _direction(self, change: Array) -> tuple[Point, Array]:
-        """The step that clears the residuals and alters s·λ by `change`, to first order.
+    def _direction(
+        self, purpose: int, last: Direction | None, target: float, a: float, b: float, room: int
+    ) -> Direction:
+        """Newton's step for the change of s·λ that `passes.right_hand_side` describes.
 
-        With it come the largest relative falls of s and of λ.
+        It is written into the `room` of that number. The predictor's dv outlasts the iteration.
         """
-        widths, matrices, n = self.program.widths, self._matrices, self._n
-        _, _, s, lam, t = self.point
-        right = -self.dual
-        kernels.eliminate_sides(self._index, self._sign, s, lam, self.side, change, right)
-        force = right[n:].copy()
-        right[n:] = self._give * force - self.row
-        if widths is not None:
-            pull = widths @ (lam + (change + lam * self.side) / s) + self._yield @ force
-            right = np.append(right, self._link.total(float(pull)) - 1 - t)
+        bounds, space, (v, y, s, lam) = self._bounds, self.program.space, self.point
+        dv, dy = space(f"dv{room}", len(v)), space(f"dy{room // 2}", len(y))
+        change = space(f"change{room // 2}", len(s))
+        earlier = (last.dv, last.bound, last.change) if last else (dv, s, s)
+        passes.right_hand_side(
+            *(purpose, target, a, b, bounds.start, bounds.sign, s, lam),
+            *(self.dual, self.row, self.bound, self._softness, *earlier),
+            *(change, self._force, self._right),
+        )
+        bound, dt = self._solve(change, dv)
+        slopes = passes.recover_direction(
+            *(1 / self._balance, bounds.start, bounds.fixed_bits, bounds.sign, self._diagonals),
+            *(
+                s,
+                lam,
+                self.row,
+                bound,
+                change,
+                self._softness,
+                self._force,
+                self._kkt.image,
+                dv,
+                dy,
+            ),
+        )
+        if self._link.size > 1:
+            slopes = tuple(np.concatenate(self._link.reduce(slopes[:3], slopes[3:])).tolist())
+        return Direction(dv, dy, bound, change, Slopes(*slopes), dt)
 
-        step = self._system.solve(right, self._tolerance)
-        dv, dy = step[: len(self._free)], step[n : len(self._free)].copy()
-        dv[n:], ds, dt = self._give * (force + dy), -self.side, 0.0
-        if widths is not None:
-            dt = float(step[-1])
-            dv[n:] += dt * self._yield
-            ds += dt * widths
-        # In a row far from its limits, dw as above would magnify the error in dy.
-        if len(self._slack_rows) or matrices.halo.exports:
-            through_row = matrices.rows(dv[:n]) - self._compliance * dy + self.row
-            dv[n + self._slack_rows] = through_row[self._slack_rows]
-        dv *= self._free
-        dlam = change.copy()
-        falls = kernels.recover_sides(self._index, self._sign, s, lam, dv, ds, dlam)
-        return Point(dv, dy, ds, dlam, dt), self._link.reduce(maxima=falls)[1]
+    def _solve(self, change: Array, out: Array) -> tuple[Array, float]:
+        """Solve the KKT system. Returns the direction's `bound` and `dt`."""
+        self._kkt.solve(self._right, out, self._tolerance)
+        return self.bound, 0.0
 
-    def _reach(self, falls: Array, boldness: float) -> tuple[float, float]:
-        """The primal and dual steps, at most 1, that go this share of the way to the boundary."""
-        primal, dual = (boldness / max(fall, boldness) for fall in falls)
-        return (min(primal, dual),) * 2 if self._curved else (primal, dual)
+    def _step_lengths(self, direction: Direction, fraction: float) -> tuple[float, float]:
+        """The ratio test: primal and dual steps, at most 1, that go this share to the boundary."""
+        primal = fraction / max(direction.slopes.s_fall, fraction)
+        dual = fraction / max(direction.slopes.lam_fall, fraction)
+        return (min(primal, dual),) * 2 if self.curved else (primal, dual)
+
+    def _take_step(self, direction: Direction, primal: float, dual: float) -> None:
+        bounds = self._bounds
+        passes.take_step(primal, dual, bounds.start, bounds.sign, *direction[:4], *self.point)

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from dmpc._types import Array, Index
+from dmpc.linalg.vectors import add_up, entry_rows
 from dmpc.qp.general import QP
-from dmpc.solvers.interior_point.form import add_up, entry_rows
 
 LEEWAY = 1e-7  # limits that conflict by less than this share of their size are widened
 _EMPTY_ROW_LEEWAY = 1e-9  # a row of zeros has no size to compare with
@@ -28,7 +28,7 @@ class Limits(NamedTuple):
     conflict: tuple[Array, float] | None  # weights and margin, where limits cross
 
 
-class Merger:
+class Presolve:
     """Bound or row k limits `factor[k]` times entry `target[k]` of [z; kept rows]."""
 
     def __init__(self, qp: QP, G: sparse.csr_array) -> None:

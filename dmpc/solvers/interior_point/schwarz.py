@@ -6,8 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from dmpc._types import Array, Index
-from dmpc.solvers.interior_point.direct import Effort, factorise
-from dmpc.solvers.interior_point.form import Matrices, add_up, entry_rows
+from dmpc.linalg.vectors import add_up, entry_rows
+from dmpc.solvers.interior_point.direct import factorise
+from dmpc.solvers.interior_point.kkt import Effort
+from dmpc.solvers.interior_point.matrices import SparseMatrices
 from dmpc.solvers.interior_point.overlap import borrow, subdomains
 
 _REDUCTION = 1e-10  # of the residual, in the preconditioner's norm
@@ -22,7 +24,9 @@ class Schwarz:
     while memory allows: they hold later ones conjugate, and serve the next right-hand sides too.
     """
 
-    def __init__(self, matrices: Matrices, parts: Index | None) -> None:
+    regularised, exact = True, False
+
+    def __init__(self, matrices: SparseMatrices, parts: Index | None) -> None:
         self._matrices, self._near = matrices, borrow(matrices)
         self._hessian = factorise(matrices.off_diagonal, sparse.csr_array((0, matrices.n)))
 
@@ -45,17 +49,18 @@ class Schwarz:
         self._directions, self._images = np.zeros((2, capacity, matrices.m))
         self._kept, self._e = 0, np.zeros(matrices.m)
 
-    def factor(self, h: Array, e: Array, curved: bool) -> None:
+    def factor(self, diagonal: Array, curved: bool, balance: float = 1.0) -> None:
+        h, e = np.split(diagonal.copy(), [self._matrices.n])
         near, self._e, self._kept = self._near, e, 0
-        self._hessian.factor(h, np.zeros(0), curved)
+        self._hessian.factor(h, curved)
         values = _filled(self._matrices.with_ghosts(h), near.value_count)
         near.value_halo.share(values)
-        self._blocks.factor(values[self._values], self._on_subdomains(e), curved)
+        self._blocks.factor(np.append(values[self._values], self._on_subdomains(e)), curved)
 
-    def solve(self, f: Array, g: Array, effort: Effort) -> tuple[Array, Array]:
-        matrices = self._matrices
+    def solve(self, right: Array, out: Array, effort: Effort) -> None:
+        matrices, (f, g) = self._matrices, np.split(right, [self._matrices.n])
         b = self._conjugate_gradients(matrices.rows(self._divide(f, effort)) - g, effort)
-        return self._divide(f - matrices.columns(b), effort), b
+        out[: len(f)], out[len(f) :] = self._divide(f - matrices.columns(b), effort), b
 
     def _conjugate_gradients(self, right: Array, effort: Effort) -> Array:
         link, directions, images = self._matrices.link, self._directions, self._images
@@ -90,7 +95,9 @@ class Schwarz:
 
     def _divide(self, f: Array, effort: Effort) -> Array:
         """H⁻¹f."""
-        return self._hessian.solve(f, np.zeros(0), effort)[0]
+        out = np.empty(len(f))
+        self._hessian.solve(f, out, effort)
+        return out
 
     def _product(self, b: Array, effort: Effort) -> Array:
         """S b."""
@@ -98,9 +105,10 @@ class Schwarz:
 
     def _precondition(self, residual: Array, effort: Effort) -> Array:
         """The sum of the subdomains' solutions."""
-        right = self._on_subdomains(-residual)
-        pieces = self._blocks.solve(np.zeros(len(self._values)), right, effort)[1]
-        total = add_up(self._rows, pieces, self._near.G.shape[0])
+        right = np.append(np.zeros(len(self._values)), self._on_subdomains(-residual))
+        pieces = np.empty(len(right))
+        self._blocks.solve(right, pieces, effort)
+        total = add_up(self._rows, pieces[len(self._values) :], self._near.G.shape[0])
         self._near.row_halo.collect(total)
         return total[: len(residual)]
 

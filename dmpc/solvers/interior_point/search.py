@@ -7,24 +7,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmpc._jit.kernel import Workspace
 from dmpc._types import Array, Mask
-from dmpc.qp.general import Watch
+from dmpc.linalg.vectors import peak
+from dmpc.qp.general import Monitored
 from dmpc.qp.status import Status
 from dmpc.solvers.budget import Budget, Exhausted
 from dmpc.solvers.interior_point import start
-from dmpc.solvers.interior_point.certificates import Conflict, prove_ray
-from dmpc.solvers.interior_point.elastic import EXACT, Diagnosis, diagnose
-from dmpc.solvers.interior_point.form import Vectors, anywhere, peak
-from dmpc.solvers.interior_point.path import Path, Point, Program, Sizes
-from dmpc.solvers.interior_point.stop import Progress, accuracy, objective_error, polished
-from dmpc.solvers.interior_point.system import System
+from dmpc.solvers.interior_point.certificates import Farkas, prove_unbounded
+from dmpc.solvers.interior_point.matrices import Vectors
+from dmpc.solvers.interior_point.path import Path, Program, Scale
+from dmpc.solvers.interior_point.phase_one import EXACT, Diagnosis, diagnose
+from dmpc.solvers.interior_point.termination import Progress, accuracy, objective_error, polished
 
-_ITERATIONS = 200  # on one path
-_ROOM = 1e-9  # the least widening
-_RESTARTS = ((1.0, 1.0), (30.0, 100.0), (1e3, 0.1))  # factors of the sizes, and of the shifts
+_ITERATIONS, _STALLED_FOR = 200, 20  # on one path, where nothing else is left to try
+_ROOM, _MARGIN = 1e-9, 1.5  # limits are widened by the first, plus the second times what they miss
+_RESTARTS = ((1.0, 1.0), (30.0, 100.0), (1e3, 0.1))  # factors of the scale and the regularisation
 
 
-class Rank(NamedTuple):
+class _Quality(NamedTuple):
     """Orders iterates, best first: strictly accurate, fairly accurate, then the rest."""
 
     grade: int
@@ -35,113 +36,151 @@ _STRICT, _FAIR, _ROUGH = range(3)
 
 
 class Search:
-    """After `run`, `best` is the best iterate, and `conflict` or `ray` holds any proof."""
+    """After `run`, `v` and `y` are the best iterate, and `farkas` or `ray` holds any proof."""
 
     def __init__(
-        self,
-        system: System,
-        vectors: Vectors,
-        structural: Mask,
-        tol: float,
-        watch: Watch | None,
-        budget: Budget,
+        self, program: Program, tol: float, monitored: Monitored | None, budget: Budget
     ) -> None:
-        self._system, self._vectors, self._structural = system, vectors, structural
-        self._tol, self._watch, self._budget = tol, watch, budget
-        self._link, self._n = system.matrices.link, system.matrices.n
-        nothing = np.zeros(0)
-        anchor = np.clip(0.0, vectors.lower, vectors.upper)
-        self.best = Point(anchor, np.zeros(system.matrices.m), nothing, nothing)
-        self._rank = Rank(_ROUGH, math.inf)
-        self.conflict: Conflict | None = None
+        self._program, self._tol, self._monitored, self._budget = program, tol, monitored, budget
+        self._quality = _Quality(_ROUGH, math.inf)
+        self.v = self.y = np.zeros(0)
+        self.path: Path | None = None  # the latest
+        self.farkas: Farkas | None = None
         self.ray: Array | None = None
+        program.kkt.deadline = budget.deadline
 
-    def run(self, guess: tuple[Array, Array] | None) -> Status:
-        """Solve, from a guess of z and y if there is one."""
-        if not anywhere(self._link, self.best.v != 0, self._vectors.q != 0):
-            return Status.SOLVED  # at zero, where there is no size to measure errors against
+    def run(self, guess: tuple[Array, Array] | None, structural: Mask | None) -> Status:
+        """Solve, from a guess of z and y if there is one.
+
+        `structural` marks the entries of v whose limits phase one may not widen. Without it there
+        is no phase one: the first sign of trouble ends the search as NUMERICAL.
+        """
+        self._keeps_best = structural is not None
         try:
-            return self._run(guess)
+            if math.isnan(self._program.vectors.constant):
+                return Status.NUMERICAL
+            if guess and self._from_warm(*guess):
+                return Status.SOLVED
+            if self._from_cold():
+                return Status.SOLVED
+            return Status.NUMERICAL if structural is None else self._recover(structural)
         except Exhausted as end:
-            return Status.SOLVED if self._rank.grade == _STRICT else end.status
-        except (ZeroDivisionError, OverflowError):  # in sizes, on which all ranks agree
+            return Status.SOLVED if self._quality.grade == _STRICT else end.status
+        except (ZeroDivisionError, OverflowError):  # in scales, on which all ranks agree
             return Status.NUMERICAL
+        finally:
+            if not len(self.v):
+                self._rest_at_zero()
 
-    def _run(self, guess: tuple[Array, Array] | None) -> Status:
-        program = Program(self._system, self._vectors)
-        warm = guess and start.resumed(program, *guess)
-        if warm and self._follow(Path(program, *warm), wary=True, guessed=True):
-            return Status.SOLVED
-        v, y, sizes = start.estimate(program)
-        path = Path(program, start.centred(program, v, y, sizes), sizes)
-        if self._follow(path, wary=True):
-            return Status.SOLVED
+    def _rest_at_zero(self) -> None:
+        _, lower, upper, _ = self._program.vectors
+        self.v, self.y = np.clip(0.0, lower, upper), np.zeros(self._program.matrices.m)
 
-        found = diagnose(
-            self._system, self._vectors, self._structural, v, sizes.primal, self._budget
-        )
-        if found.conflict:
-            self.conflict = found.conflict
+    def _from_warm(self, z: Array, y: Array) -> bool:
+        warm = start.warm(self._program, z, y)
+        return bool(warm and self._follow(Path(self._program, *warm), wary=True, guessed=True))
+
+    def _from_cold(self) -> bool:
+        program = self._program
+        q, lower, upper, _ = program.vectors
+        if not program.link.largest(q.any() or (lower > 0).any() or (upper < 0).any()):
+            self._rest_at_zero()  # the optimum, where there is no size to measure errors against
+            return True
+        v, y, scale = start.estimate(program)
+        self._estimate = start.Estimate(v.copy(), y, scale) if self._keeps_best else None
+        return self._follow(Path(program, start.cold(program, v, y, scale), scale), wary=True)
+
+    def _recover(self, structural: Mask) -> Status:
+        assert self.path and self._estimate
+        path, (v, _, scale) = self.path, self._estimate
+        found = diagnose(self._program, structural, v, scale.primal, self._budget)
+        if found.farkas:
+            self.farkas = found.farkas
             return Status.INFEASIBLE
         feasible = found.t < math.inf
-        for later in itertools.chain([None], self._later_paths(path, found, v, y)):
+        for later in itertools.chain([None], self._later_paths(path, found, self._estimate)):
             if later is not None and self._follow(path := later, wary=False):
                 return Status.SOLVED
             if feasible and self._unbounded(path, found.v):
                 return Status.UNBOUNDED
-            if feasible and self._rank.grade == _FAIR:
+            if feasible and self._quality.grade == _FAIR:
                 return Status.SOLVED
         return Status.NUMERICAL
 
-    def _later_paths(self, first: Path, found: Diagnosis, v: Array, y: Array) -> Iterator[Path]:
-        """The first path again, then new ones from v and y that start further inside.
+    def _later_paths(
+        self, first: Path, found: Diagnosis, estimate: start.Estimate
+    ) -> Iterator[Path]:
+        """The first path again, then new ones that start further inside.
 
         Limits that leave no room, or miss it by a hair, are widened for the new ones.
         """
-        program, sizes = first.program, first.first_sizes
+        program, (v, y, scale) = first.program, estimate
         if first.finite and not EXACT <= found.t < math.inf:
             yield first
         if -_ROOM < found.t < math.inf:
-            room = (1.5 * max(found.t, 0) + _ROOM) * found.widths
-            room[program.fixed & (found.t < EXACT)] = 0.0
-            q, lower, upper, constant = self._vectors
-            program = Program(self._system, Vectors(q, lower - room, upper + room, constant))
-        reach = max(self._link.largest(peak(found.v)) / sizes.primal, 1.0)
-        for growth, caution in _RESTARTS:
-            larger = Sizes(reach * growth * sizes.primal, 10 * reach * growth**2 * sizes.dual)
-            yield Path(program, start.centred(program, v, y, larger), sizes, caution)
+            room = (_MARGIN * max(found.t, 0) + _ROOM) * found.widths
+            room[program.bounds.fixed & (found.t < EXACT)] = 0.0
+            q, lower, upper, constant = program.vectors
+            widened = Vectors(q, lower - room, upper + room, constant)
+            program = Program(program.kkt, widened, Workspace())
+        reach = max(program.link.largest(peak(found.v)) / scale.primal, 1.0)
+        for growth, regularisation in _RESTARTS:
+            larger = Scale(reach * growth * scale.primal, 10 * reach * growth**2 * scale.dual)
+            yield Path(program, start.cold(program, v, y, larger), scale, regularisation)
 
     def _follow(self, path: Path, wary: bool, guessed: bool = False) -> bool:
         """Iterate to a strictly accurate point, a stall, or if `wary` the first sign of trouble.
 
-        With nothing watched, go on until z is `polished`, while that is quick.
+        With nothing monitored, go on until z is `polished`, while that is quick.
         """
-        progress = Progress(path)
+        self.path, progress, monitored = path, Progress(path), self._monitored
+        if not self._keeps_best:
+            self.v, self.y = path.point[:2]
         for _ in range(_ITERATIONS):
             self._budget.spend()
             path.advance()
-            # Errors are judged against the first sizes too, which a wild guess would inflate.
+            self._log(path)
+            # Errors are judged against the first scale too, which a wild guess would inflate.
             if not path.finite or (guessed and path.shrunk):
                 break
             progress.note()
-            strict, fair = accuracy(path, self._tol, self._watch)
+            strict, fair = accuracy(path, self._tol, monitored)
             if strict <= 1:
-                rank = Rank(_STRICT, objective_error(path))
+                quality = _Quality(_STRICT, objective_error(path))
             else:
-                rank = Rank(_FAIR, strict) if fair <= 1 else Rank(_ROUGH, progress.errors[-1])
-            slow = self._rank.grade == _STRICT and not rank < (_STRICT, self._rank.error / 2)
-            if rank < self._rank:
-                self.best, self._rank = path.point, rank
-            if slow or (strict <= 1 and (self._watch is not None or polished(path, self._tol))):
+                quality = _Quality(
+                    *((_FAIR, strict) if fair <= 1 else (_ROUGH, progress.errors[-1]))
+                )
+            best = self._quality
+            slow = best.grade == _STRICT and not quality < (_STRICT, best.error / 2)
+            if quality < best:
+                self._quality = quality
+                if self._keeps_best:
+                    self.v, self.y = path.point.v.copy(), path.point.y.copy()
+            if slow or (strict <= 1 and (monitored is not None or polished(path, self._tol))):
                 break
-            if strict > 1 and (progress.suspicious() if wary else progress.stalled(20)):
+            if strict > 1 and (progress.suspicious() if wary else progress.stalled(_STALLED_FOR)):
                 break
-        return self._rank.grade == _STRICT
+        return self._quality.grade == _STRICT
 
     def _unbounded(self, path: Path, feasible: Array) -> bool:
-        for direction in (path.prediction.v, path.point.v - feasible, self.best.v - feasible):
-            self.ray = prove_ray(self._system, self._vectors, direction[: self._n])
+        kkt, vectors = self._program.kkt, self._program.vectors
+        best = self.v if len(self.v) else feasible
+        for direction in (path.prediction, path.point.v - feasible, best - feasible):
+            self.ray = prove_unbounded(kkt, vectors, direction[: kkt.matrices.n])
             if self.ray is not None:
-                self.best = self.best._replace(v=feasible)
+                self.v, self.y = feasible, np.zeros(kkt.matrices.m)
                 return True
         return False
+
+    def _log(self, path: Path) -> None:
+        if log := self._budget.log:
+            (primal, dual), measures = path.scale, path.measures
+            log.iteration(
+                "interior point",
+                self._budget.iterations,
+                primal_residual=path.primal_error / primal,
+                dual_residual=measures.dual_error / dual,
+                gap=measures.gap / (path.program.count * primal * dual),
+                step=path.step_length,
+            )

@@ -1,73 +1,114 @@
 """First iterates, which also tell how large the variables and multipliers are."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from dmpc._types import Array
-from dmpc.solvers.interior_point.form import peak
-from dmpc.solvers.interior_point.path import Point, Program, Sizes
-from dmpc.solvers.interior_point.system import RIGID
+from dmpc.linalg.vectors import peak
+from dmpc.solvers.interior_point import passes
+from dmpc.solvers.interior_point.passes import RIGID
+from dmpc.solvers.interior_point.path import Point, Program, Scale
 
 _COLD_SLACK = 0.1  # the least slack of a cold start, as a share of the variables' size
-# s·λ, as a share of the product of the sizes. A warm start's shrinks with the guess's error.
+# s·λ, as a share of the product of the scales. A warm start's shrinks with the guess's error.
 _COLD_PRODUCT, _WARM_PRODUCT, _LEAST_PRODUCT = 0.03, 3e-5, 1e-7
+_ESTIMATE_REGULARISATION = 1e3  # nothing refines these solves, and rows may be redundant
+_ROUNDING = 1e-15
+_NEGLIGIBLE = 1e-12  # of the limits; a linear program's start that is smaller tells no size
+_LEAST_DUAL = 1e-6  # of the variables' size, where the cost is quadratic
 
 
-def estimate(program: Program) -> tuple[Array, Array, Sizes]:
-    """Least-squares guesses of v and y, and their sizes. Limits far from zero play no part."""
-    system, (q, lower, upper, _) = program.system, program.vectors
-    matrices, fixed = system.matrices, program.fixed
-    n, link = matrices.n, matrices.link
-    anchor = np.clip(0.0, lower, upper)
-    pull = np.append(1 - matrices.diagonal * ~matrices.coupled, np.ones(matrices.m))
-    pull = np.where(fixed, RIGID, np.maximum(pull, 0))
-    give = 1 / pull[n:]
-    system.factor(pull[:n], matrices.compliance + give + 1e-15, 1.0, True, 1e3)
-    f, g = -matrices.curvature(anchor[:n]), anchor[n:] - matrices.rows(anchor[:n])
-    z, y = system.solve_as_factorised(f, g)
-    v = anchor + np.concatenate([z, give * y]) * ~fixed
-    z, cost_y = system.solve_as_factorised(-q, np.zeros(matrices.m))
-    descent = np.concatenate([z, give * cost_y]) * ~fixed
-    weighted = np.clip(v + descent, lower, upper)[:n] * (matrices.diagonal > 0)
+class Estimate(NamedTuple):
+    """Guesses of v and y, and their sizes."""
+
+    v: Array
+    y: Array
+    scale: Scale
+
+
+def estimate(program: Program) -> Estimate:
+    """Least-squares guesses. Limits far from zero play no part."""
+    kkt, matrices, link = program.kkt, program.matrices, program.link
+    (q, lower, upper, _), n, fixed = program.vectors, matrices.n, program.bounds.fixed
+    v, right, step = (program.space(name, len(lower)) for name in ("dv0", "right", "dv1"))
+
+    # Unit weights on v, or the cost's own where those are larger.
+    np.maximum(matrices.diagonal + matrices.coupled, 1.0, out=kkt.diagonal[:n])
+    kkt.diagonal[:n][fixed[:n]] = RIGID
+    free_rows = np.isinf(lower[n:]) & np.isinf(upper[n:])
+    softness = np.where(fixed[n:], 0.0, np.where(free_rows, RIGID, 1.0))
+    kkt.diagonal[n:] = matrices.compliance + softness + _ROUNDING
+    kkt.factor(1.0, True, _ESTIMATE_REGULARISATION)
+
+    def solve() -> Array:
+        """Turn `step` into the change of v for `right`, and return the change of y."""
+        kkt.solve_roughly(right, step)
+        dy = step[n:] * ~free_rows
+        step[n:] = (kkt.image[n:] - right[n:] - matrices.compliance * dy) * ~fixed[n:]
+        step[:n] *= ~fixed[:n]
+        return dy
+
+    np.clip(0.0, lower, upper, out=v)
+    size = peak(v)
+    right[:n], right[n:] = -matrices.curvature(v[:n]), v[n:] - matrices.rows(v[:n])
+    y = solve()
+    v += step
+    right[:n], right[n:] = -q, 0.0
+    y += solve()
+
+    weighted = np.add(v[:n], step[:n], out=right[:n])
+    np.clip(weighted, lower[:n], upper[:n], out=weighted)
+    weighted *= matrices.diagonal > 0
+    limits = program.bounds.limit
+    limits = np.abs(limits[(limits != 0) & (limits < np.inf)])
     is_linear = float(np.any((q != 0) & (matrices.diagonal == 0)))
-    limits = np.abs(program.sides.limit[program.sides.limit != 0])
     (logarithms, count), (size, reach, linear) = link.reduce(
-        [np.log(limits).sum(), len(limits)],
-        [max(peak(v), peak(anchor), peak(weighted)), peak(descent), is_linear],
+        [np.log(limits, out=limits).sum(), len(limits)],
+        [max(size, peak(v), peak(weighted)), peak(step), is_linear],
     )
     typical = math.exp(logarithms / count) if count else 0.0
-    if linear and size < 1e-12 * typical:
+    if linear and size < _NEGLIGIBLE * typical:
         size = typical
     size = size or reach or typical or 1.0
-    v += descent * (size / max(reach, size))
-    y += cost_y
+    step *= size / max(reach, size)
+    v += step
     dual = link.largest(max(peak(y), peak(matrices.curvature(v[:n]) + q)))
-    return v, y, Sizes(size, max(dual, 1e-6 * size) if not linear else dual)
+    return Estimate(v, y, Scale(size, dual if linear else max(dual, _LEAST_DUAL * size)))
 
 
-def centred(program: Program, v: Array, y: Array, sizes: Sizes) -> Point:
-    """The point at v and y whose products s·λ are all equal, and as large as the sizes suggest."""
-    s = np.maximum(program.sides.limit - program.sides.at(v), _COLD_SLACK * sizes.primal)
-    return Point(v, y, s, _COLD_PRODUCT * sizes.primal * sizes.dual / s)
+def cold(program: Program, v: Array, y: Array, scale: Scale) -> Point:
+    """The point at v and y whose products s·λ are all equal, and as large as the scale suggests."""
+    point = program.new_point()
+    point.v[:], point.y[:] = v, y
+    mu = _COLD_PRODUCT * scale.primal * scale.dual
+    _centre(program, point, mu, np.zeros(0), 1.0, _COLD_SLACK * scale.primal)
+    return point
 
 
-def resumed(program: Program, z: Array, y: Array) -> tuple[Point, Sizes] | None:
+def warm(program: Program, z: Array, y: Array) -> tuple[Point, Scale] | None:
     """A centred point near a guess of the optimum, unless the guess tells nothing."""
-    matrices, (q, lower, upper, _), sides = program.system.matrices, program.vectors, program.sides
-    values = np.concatenate([z, matrices.rows(z) - matrices.compliance * y])
-    v = np.clip(values, lower, upper)
-    force = matrices.curvature(z) + q
-    lam = np.maximum(sides.at(np.concatenate([-force - matrices.columns(y), y])), 0)
-    s = sides.limit - sides.at(v)
-    primal, dual = matrices.link.reduce(maxima=[peak(v), max(peak(y), peak(force))])[1]
+    matrices, bounds, point = program.matrices, program.bounds, program.new_point()
+    n, (q, lower, upper, _) = matrices.n, program.vectors
+    force = program.space("dual", len(lower))
+    point.v[:n], point.y[:] = z, y
+    matrices.both(z, y, force)
+    prices = q + matrices.cross_terms(z) if matrices.cross_terms else q
+    found = passes.project_guess(lower, upper, matrices.diagonals, prices, *point[:2], force)
+    primal, dual, moved = program.link.reduce(maxima=found)[1].tolist()
     if not 0 < primal * dual < math.inf:
         return None
-    error = max(peak(values - v) / primal, peak(np.minimum(s / primal, lam / dual)))
-    mu = max(_WARM_PRODUCT * min(matrices.link.largest(error), 1.0), _LEAST_PRODUCT) * primal * dual
-    # Of each pair, the smaller gives way until the product is mu.
-    balance = dual / primal
-    spare = s - lam / balance
-    larger = (np.abs(spare) + np.sqrt(spare**2 + 4 * mu / balance)) / 2
-    s = np.where(spare > 0, larger, mu / balance / larger)
-    return Point(v, y, s, mu / s), Sizes(primal, dual)
+    records = bounds.start, bounds.sign, bounds.limit
+    error = passes.complementarity_error(primal, dual, *records, point.v, force)
+    error = min(program.link.largest(max(error, moved / primal)), 1.0)
+    mu = max(_WARM_PRODUCT * error, _LEAST_PRODUCT) * primal * dual
+    _centre(program, point, mu, force, dual / primal, 0.0)
+    return point, Scale(primal, dual)
+
+
+def _centre(
+    program: Program, point: Point, mu: float, force: Array, balance: float, least_slack: float
+) -> None:
+    records = program.bounds.start, program.bounds.sign, program.bounds.limit
+    passes.centre(mu, balance, least_slack, *records, point.v, force, point.s, point.lam)

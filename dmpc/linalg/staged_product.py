@@ -1,0 +1,119 @@
+"""Products with a matrix whose pattern repeats along a horizon, without stacking it.
+
+A vector holds one run of `stride` entries for each signal, a stage an entry. An entry of the matrix
+joins two signals at the same stage or a stage apart, so a product is a sum of scaled runs. That
+vectorises along time for any graph.
+"""
+
+import numpy as np
+
+from dmpc._jit.kernel import helper, kernel
+from dmpc._jit.simd import WIDTH, Pack, fill, load, magnitude, one_earlier, one_later, store
+from dmpc._types import Array, Index
+
+PLAIN, MAGNITUDES, SQUARES = range(3)  # which function of the entries a product uses
+
+_NOTHING = np.zeros(0)
+
+
+class StagedProduct:
+    """out[target[k], t] += value[k, t] · x[source[k], t − lag[k]], summed over the entries k.
+
+    With `transposed`, it is the product with the transpose of that with target and source swapped.
+    `chosen` names the entries to use.
+    """
+
+    def __init__(
+        self,
+        entries: tuple[Index, Index, Index],
+        chosen: Index,
+        targets: int,
+        stride: int,
+        transposed: bool = False,
+    ) -> None:
+        target, source, lag = (part[chosen] for part in entries)
+        order = np.argsort(2 * target + lag, kind="stable")
+        self._start = np.searchsorted((2 * target + lag)[order], np.arange(2 * targets + 1))
+        self._source, self._entry = source[order] * stride, chosen[order]
+        self._stride, self._transposed = stride, int(transposed)
+
+    def __call__(
+        self,
+        values: Array,
+        pitch: int,
+        x: Array,
+        out: Array,
+        function: int = PLAIN,
+        base: Array = _NOTHING,
+    ) -> Array:
+        """Write the product, added to `base` if that is given, to `out`.
+
+        `values` has one number an entry if `pitch` is 0, and else a run of that length and one
+        spare number at the end.
+        """
+        pattern = self._start, self._source, self._entry, self._stride, self._transposed
+        _multiply(*pattern, values, pitch, function, x, base, out)
+        return out
+
+
+@kernel
+def _multiply(
+    start: Index,
+    source: Index,
+    entry: Index,
+    stride: int,
+    transposed: int,
+    values: Array,
+    pitch: int,
+    function: int,
+    x: Array,
+    base: Array,
+    out: Array,
+) -> None:
+    """A target's entries begin at start[2 · target], and those with a lag at the next `start`."""
+    if pitch or function != PLAIN:
+        _sum_runs(start, source, entry, stride, transposed, values, pitch, function, x, base, out)
+    else:
+        _sum_runs(start, source, entry, stride, transposed, values, 0, PLAIN, x, base, out)
+
+
+@helper
+def _sum_runs(
+    start: Index,
+    source: Index,
+    entry: Index,
+    stride: int,
+    transposed: int,
+    values: Array,
+    pitch: int,
+    function: int,
+    x: Array,
+    base: Array,
+    out: Array,
+) -> None:
+    for target in range(len(start) // 2):
+        first, middle, stop = start[2 * target], start[2 * target + 1], start[2 * target + 2]
+        pending = fill(0.0)  # the lagged terms of the pack before, one of which reaches this pack
+        for count in range(0, stride, WIDTH):
+            t = stride - WIDTH - count if transposed else count
+            now = load(base, target * stride + t) if len(base) else fill(0.0)
+            lagged, late = fill(0.0), t + 1 - transposed
+            for k in range(first, middle):
+                now += _value(values, entry[k], pitch, t, function) * load(x, source[k] + t)
+            for k in range(middle, stop):
+                lagged += _value(values, entry[k], pitch, late, function) * load(x, source[k] + t)
+            moved = one_later(lagged, pending) if transposed else one_earlier(pending, lagged)
+            store(out, target * stride + t, now + moved)
+            pending = lagged
+
+
+@helper
+def _value(values: Array, entry: int, pitch: int, t: int, function: int) -> Pack:
+    value = load(values, entry * pitch + t) if pitch else fill(values[np.uint64(entry)])
+    return (
+        value
+        if function == PLAIN
+        else magnitude(value)
+        if function == MAGNITUDES
+        else value * value
+    )

@@ -1,0 +1,130 @@
+"""The scaled problem as the iteration sees it: products with P and G, and vectors.
+
+    minimise ½ zᵀPz + qᵀz + ½ yᵀe y   subject to   w = G z − e y,   lower ≤ [z; w] ≤ upper
+
+The numbers n of variables and m of rows are whole packs.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dmpc._types import Array, Mask
+from dmpc.comm.halo import Halo
+from dmpc.comm.link import Link
+from dmpc.linalg.vectors import Product, dot
+
+
+class Vectors(NamedTuple):
+    """What changes between solves. Limits hold on v = [z; w]."""
+
+    q: Array
+    lower: Array
+    upper: Array
+    constant: float = 0.0
+
+
+class Matrices(ABC):
+    """One rank's share of P, G and e. A subclass stores G in its own way."""
+
+    cross_terms: Product | None = None  # multiplies by P without its diagonal, if there is any
+
+    def __init__(self, diagonals: Array, n: int, link: Link) -> None:
+        self.n, self.m, self.link = n, len(diagonals) - n, link
+        self.diagonals, self.diagonal, self.compliance = diagonals, diagonals[:n], diagonals[n:]
+
+    @abstractmethod
+    def rows(self, z: Array, out: Array | None = None) -> Array:
+        """G z."""
+
+    @abstractmethod
+    def columns(self, y: Array, out: Array | None = None) -> Array:
+        """Gᵀy."""
+
+    @abstractmethod
+    def mapped(self, function: np.ufunc) -> "Matrices":
+        """The matrices with `function` applied to the entries of G and of P off its diagonal."""
+
+    @cached_property
+    def magnitudes(self) -> "Matrices":
+        return self.mapped(np.abs)
+
+    @cached_property
+    def squares(self) -> "Matrices":
+        return self.mapped(np.square)
+
+    @cached_property
+    def coupled(self) -> Mask:
+        """The variables that P joins to others."""
+        crossing = self.magnitudes.cross_terms
+        return crossing(np.ones(self.n)) > 0 if crossing else np.zeros(self.n, bool)
+
+    def both(self, z: Array, y: Array, out: Array) -> None:
+        """out = [Gᵀy; G z]."""
+        self.columns(y, out[: self.n])
+        self.rows(z, out[self.n :])
+
+    def curvature(self, z: Array) -> Array:
+        """P z."""
+        return self.diagonal * z + self.cross_terms(z) if self.cross_terms else self.diagonal * z
+
+    def around(self, sizes: Array) -> Array:
+        """Raise each of the sizes of [z; w], in place, to that of the terms of its rows."""
+        z, w = sizes[: self.n], sizes[self.n :]
+        w += self.magnitudes.rows(z)
+        terms = self.magnitudes.columns(w)
+        terms /= self._column_norms
+        np.maximum(z, terms, out=z)
+        return sizes
+
+    @cached_property
+    def _column_norms(self) -> Array:
+        return np.maximum(self.squares.columns(np.ones(self.m)), 1.0)
+
+
+class SparseMatrices(Matrices):
+    """P and G in compressed rows. Columns of G past n are ghosts, which the halo fills."""
+
+    def __init__(
+        self, diagonals: Array, off_diagonal: sparse.csr_array, G: sparse.csr_array, halo: Halo
+    ) -> None:
+        super().__init__(diagonals, off_diagonal.shape[0], halo.link)
+        self.G, self.off_diagonal, self.halo = G, off_diagonal, halo
+        self.cross_terms = Product(off_diagonal) if off_diagonal.nnz else None
+        self._times, self._transposed = Product(G), Product(G.T)
+
+    def mapped(self, function: np.ufunc) -> "SparseMatrices":
+        P, G = self.off_diagonal.copy(), self.G.copy()
+        P.data, G.data = function(P.data), function(G.data)
+        return SparseMatrices(self.diagonals, P, G, self.halo)
+
+    def with_ghosts(self, z: Array) -> Array:
+        """The own entries `z`, followed by the neighbours' values for the ghosts."""
+        if not self.halo.exports:
+            return z
+        whole = np.concatenate([z, np.zeros(self.G.shape[1] - self.n)])
+        self.halo.share(whole)
+        return whole
+
+    def rows(self, z: Array, out: Array | None = None) -> Array:
+        return self._times(self.with_ghosts(z), out)
+
+    def columns(self, y: Array, out: Array | None = None) -> Array:
+        if not self.halo.exports:
+            return self._transposed(y, out)
+        whole = self._transposed(y)
+        self.halo.collect(whole)
+        return np.positive(whole[: self.n], out=out)
+
+
+def inner(link: Link, a: Array, b: Array) -> float:
+    """aᵀb over all ranks."""
+    return link.total(dot(a, b))
+
+
+def anywhere(link: Link, *masks: Mask) -> bool:
+    """Whether any entry of any mask is set, on any rank."""
+    return link.largest(any(mask.any() for mask in masks)) > 0

@@ -1,0 +1,150 @@
+"""The preconditioner of a staged KKT system: everything but the couplings of the dynamics.
+
+Each subsystem's own block is solved by Riccati sweeps, and the rows that subsystems share by their
+Schur complement. Without couplings, as in a fleet of cars, that is the exact solution.
+"""
+
+import numpy as np
+
+from dmpc._jit.kernel import empty, load_kernels
+from dmpc._jit.simd import WIDTH
+from dmpc._types import Array, Index
+from dmpc.linalg import riccati, schur
+from dmpc.linalg.envelope import Envelope
+from dmpc.solvers.interior_point.kkt import Effort
+from dmpc.solvers.interior_point.passes import RIGID
+from dmpc.solvers.interior_point.staged_matrices import StagedMatrices
+from dmpc.solvers.interior_point.tiling import Tiling
+
+# The weight, over the balance, that stands in for an equality on states. Its inverse and the
+# rounding errors that it magnifies are both small enough for one refinement to remove.
+_STIFFEST = 1e12
+_SCHUR_SHIFT = 1e-14  # the share by which the Schur complement's diagonal is raised, for rounding
+_MOST_CROSS_NUMBERS = 500_000  # in blocks between two shared rows; beyond it they are left out
+
+
+class RiccatiSchur:
+    """A `Factorisation`."""
+
+    regularised = False
+
+    def __init__(self, matrices: StagedMatrices, tiling: Tiling) -> None:
+        load_kernels(riccati)
+        self._matrices, self._tiling, pattern = matrices, tiling, matrices.pattern
+        self._tables = tables = tiling.tables
+        self._factors = empty(tables.factor_size)
+        n, c, k, rows, ports = tiling.shapes.T
+        packs = riccati.scratch_size(n, c, k, rows, pattern.stride)
+        packs = np.maximum(packs, schur.scratch_size(n, c, k, ports, pattern.steps))
+        self._scratch = empty(WIDTH * int(packs.max(initial=0)))
+        self._shared = _SharedRows(matrices, tiling) if tiling.shared else None
+        self.exact = not tiling.coupled and (self._shared is None or self._shared.exact)
+
+    def set_entries(self, values: Array) -> None:
+        """Take the local entries' values, with one column or a column a stage."""
+        pattern, pivots, source = self._matrices.pattern, self._tiling.pivots, self._tables.source
+        divisors = np.ones((pattern.all_rows, values.shape[1]))
+        divisors[pattern.row[pivots]] = -values[pivots]
+        lines = np.zeros((values.shape[1], len(values) + 1))
+        lines[:, :-1] = (values / divisors[pattern.row]).T
+        lines[:, pivots] = 1 / values[pivots].T
+        coefficients = empty(len(lines) * len(source))
+        lines.take(source, axis=1, out=coefficients.reshape(len(lines), -1), mode="wrap")
+        self._stage = coefficients, len(source) if len(lines) > 1 else 0, pattern.steps
+        tiles, offsets = self._tables.tiles.ravel(), self._tables.offsets
+        self._layout = tiles, offsets, *self._stage, pattern.stride
+
+    def factor(self, diagonal: Array, curved: bool, balance: float = 1.0) -> None:
+        riccati.factorise(
+            *self._layout, _STIFFEST * balance, diagonal, self._scratch, self._factors
+        )
+        if (shared := self._shared) and shared.begin(diagonal):
+            work = self._factors, self._scratch, shared.blocks
+            schur.add_subsystems(self._layout[0], shared.pairs, *self._stage, *work)
+            shared.factor()
+
+    def solve(self, right: Array, out: Array, effort: Effort) -> None:
+        riccati.solve(*self._layout, self._factors, self._scratch, right, out)
+        if self._shared and self._shared.solve(right, out):
+            riccati.solve(*self._layout, self._factors, self._scratch, out, out)
+
+
+class _SharedRows:
+    """The Schur complement S = E + Σ D K⁻¹ Dᵀ, which every rank sums up and factorises whole."""
+
+    def __init__(self, matrices: StagedMatrices, tiling: Tiling) -> None:
+        load_kernels(schur)
+        self._matrices, pattern, link = matrices, matrices.pattern, matrices.link
+        count, steps, stride = tiling.shared, pattern.steps, pattern.stride
+        self._products = pattern.products(
+            tiling.shared_number[pattern.row], tiling.in_shared, count
+        )
+        self._sums, self._multipliers = np.zeros((2, count, stride))
+        self._own = slice(tiling.first_shared, tiling.first_shared + len(tiling.own_shared))
+        self._runs = (pattern.variables + tiling.own_shared)[:, None] * stride + np.arange(stride)
+
+        # A block for each row, and for each pair of rows that have a subsystem in common.
+        keys = [_pair_keys(ports, count) for ports in tiling.tables.ports]
+        alone = np.arange(count) * (count + 1)
+        met = np.concatenate([alone, *(part.ravel() for part in keys)])
+        met = np.unique(np.concatenate(link.gather(np.unique(met[met >= 0]))))
+        self.exact = (len(met) - count) * steps**2 <= _MOST_CROSS_NUMBERS
+        kept = met if self.exact else alone
+        self.pairs = np.concatenate(
+            [np.zeros(0, np.int64), *(_numbered(part, kept) for part in keys)]
+        )
+        self.blocks = np.zeros(len(kept) * steps**2)
+
+        down, across = np.divmod(np.arange(steps**2), steps)
+        rows = (kept // count * steps)[:, None] + down
+        columns = (kept % count * steps)[:, None] + across
+        lower = np.flatnonzero(rows >= columns)
+        self._cholesky = Envelope(columns.ravel()[lower], rows.ravel()[lower], count * steps)
+        self._sequence = lower[self._cholesky.sequence]
+        self._diagonal = np.flatnonzero(rows == columns).reshape(count, steps)
+
+    def begin(self, diagonal: Array) -> bool:
+        """Start the sums from E. Returns False if no shared row has a limit, so none is needed."""
+        e = diagonal[self._runs[:, : self._diagonal.shape[1]]]
+        self._limited = self._matrices.link.largest(e.min(initial=RIGID) < RIGID / 2) > 0
+        self.blocks.fill(0.0)
+        self.blocks[self._diagonal[self._own]] = e
+        return self._limited
+
+    def factor(self) -> None:
+        blocks = self._matrices.link.reduce(self.blocks)[0]
+        blocks[self._diagonal] *= 1 + _SCHUR_SHIFT
+        self._cholesky.factor(blocks[self._sequence])
+
+    def solve(self, right: Array, out: Array) -> bool:
+        """Given the subsystems' own solution in `out`, put the rows' multipliers there.
+
+        Returns whether the rest of `out` has become a new right-hand side for the subsystems.
+        """
+        if not self._limited:
+            out[self._runs] = -right[self._runs] / RIGID
+            return False
+        matrices, steps = self._matrices, self._diagonal.shape[1]
+        n, entries = matrices.n, (matrices.values, matrices.pitch)
+        self._products[0](*entries, out[:n], self._sums.reshape(-1))
+        self._sums[self._own] -= right[self._runs]
+        missed = matrices.link.reduce(self._sums[:, :steps].ravel())[0]
+        self._multipliers[:, :steps] = -self._cholesky.solve(missed).reshape(-1, steps)
+        self._products[1](*entries, self._multipliers.reshape(-1), out[:n], base=right[:n])
+        out[n:] = right[n:]
+        out[self._runs] = -self._multipliers[self._own]
+        return True
+
+
+def _pair_keys(ports: Index, count: int) -> Index:
+    """By tile, pair of ports a ≥ b and lane: a number for the two rows, negative if idle."""
+    a, b = np.tril_indices(ports.shape[1])
+    return ports[:, a] * count + ports[:, b]
+
+
+def _numbered(keys: Index, kept: Index) -> Index:
+    """The part of `pairs`, as `schur.add_subsystems` reads it, for the tiles of one shape."""
+    place = np.searchsorted(kept, keys).clip(max=len(kept) - 1)
+    numbers = np.where(kept[place] == keys, place, -1).reshape(len(keys), -1)
+    differs = np.append((numbers[1:] != numbers[:-1]).any(axis=1), True)
+    return np.column_stack([differs, numbers]).ravel()

@@ -1,0 +1,174 @@
+"""The interior-point method on a staged problem, which is never stacked."""
+
+from typing import Any
+
+import numpy as np
+
+from dmpc._jit.kernel import Workspace, load_kernels
+from dmpc._types import Array
+from dmpc.linalg import riccati, schur, staged_product
+from dmpc.qp.general import Monitored
+from dmpc.qp.stacking import common_origin, measure
+from dmpc.qp.staged import INPUT, Iterate, StagedQP
+from dmpc.qp.status import Status
+from dmpc.solvers.budget import Budget
+from dmpc.solvers.interior_point import general
+from dmpc.solvers.interior_point.equilibration import normalise
+from dmpc.solvers.interior_point.kkt import KKT
+from dmpc.solvers.interior_point.path import Program
+from dmpc.solvers.interior_point.riccati_schur import RiccatiSchur
+from dmpc.solvers.interior_point.search import Search
+from dmpc.solvers.interior_point.staged_direct import StagedDirect
+from dmpc.solvers.interior_point.staged_matrices import Pattern, StagedMatrices
+from dmpc.solvers.interior_point.staged_scaling import Units, new_vectors, split, stages
+from dmpc.solvers.interior_point.tiling import Tiling
+from dmpc.solvers.interior_point.work import Work
+from dmpc.solvers.method import Solution
+from dmpc.solvers.settings import Settings
+
+
+def prepare() -> None:
+    """Compile the kernels that any staged solve may need."""
+    general.prepare()
+    load_kernels(staged_product, riccati, schur)
+
+
+class StagedInteriorPoint:
+    """A `Method` without a phase one: where the central path fails, it ends as NUMERICAL.
+
+    The multipliers of that iterate point to the limits that are in conflict, if any are.
+    """
+
+    def __init__(self, qp: StagedQP, settings: Settings, threads: int) -> None:
+        general.prepare()
+        load_kernels(staged_product)
+        self._qp, self._tol, self._pattern = qp, settings.tol, Pattern(qp)
+        self._tiling = Tiling(qp, self._pattern)
+        self.work = Work(qp, self._pattern, self._tiling)
+        self._units: Units | None = None
+        self._kkt: KKT | None = None
+        self._stale = True  # whether the matrices must be scaled again
+        if not self.work.direct:
+            load_kernels(riccati, *[schur] * (self._tiling.shared > 0))
+
+    def set_up(self) -> KKT:
+        """Allocate, and order any direct factorisation. The first solve does so otherwise."""
+        if self._kkt is None:
+            self.work.check_size()
+            self._matrices, self._space = StagedMatrices(self._pattern), Workspace()
+            self._vectors = new_vectors(self._matrices)
+        direct = self.work.direct
+        if self._kkt is None or direct != isinstance(self._factorisation, StagedDirect):
+            self._factorisation: StagedDirect | RiccatiSchur = (
+                StagedDirect(self._qp, self._matrices)
+                if direct
+                else RiccatiSchur(self._matrices, self._tiling)
+            )
+            self._kkt, self._stale = KKT(self._matrices, self._factorisation), True
+        return self._kkt
+
+    def update_vectors(self, qp: StagedQP) -> None:
+        self._qp = qp
+
+    def update_matrices(self, qp: StagedQP) -> None:
+        self._qp, self._stale = qp, True
+
+    def forget(self) -> None:
+        """Behave as a new solver would."""
+        self._units = None
+        self.work.forget()
+
+    def memory(self) -> tuple[Any, ...]:
+        """What the solves so far have taught it."""
+        return self._units, self.work.krylov_iterations
+
+    def restore(self, memory: tuple[Any, ...]) -> None:
+        (self._units, self.work.krylov_iterations), self._stale = memory, True
+
+    @np.errstate(all="ignore")  # diverging iterates overflow, and the iteration notices
+    def solve(self, past: Array, start: Iterate | None, shift: bool, budget: Budget) -> Solution:
+        qp, pattern, kkt = self._qp, self._pattern, self.set_up()
+        units, origin = self._scale_matrices(past), common_origin(qp, past)
+        vectors = units.write_vectors(qp, past, origin, self._matrices, self._vectors)
+        vectors, size = normalise(vectors, pattern.link)
+        of_variables, of_multipliers = units.columns[: qp.owned] * size, units.rows * size
+
+        guess = None
+        if start is not None:
+            guess = self._space("dv0", kkt.matrices.n), self._space("dy0", kkt.matrices.m)
+            z, y = (stages(_cleared(part), pattern) for part in guess)
+            start.write(qp, shift, z, y)
+            if origin is not None:
+                z -= origin
+            z /= of_variables
+            y /= of_multipliers
+        monitored = self._first_inputs(origin, of_variables)
+        search = Search(Program(kkt, vectors, self._space), self._tol, monitored, budget)
+        kkt.solves = kkt.krylov_iterations = 0
+        status, self._search = search.run(guess, None), search
+        if not self.work.direct:
+            self.work.learn(kkt.krylov_iterations / max(kkt.solves, 1))
+
+        whole = np.empty((qp.owned, qp.steps + 1))
+        whole[:, 0], z = past, whole[:, 1:]
+        np.multiply(split(search.v, pattern)[0], of_variables, out=z)
+        if origin is not None:
+            z += origin
+        if status is not Status.SOLVED:
+            np.nan_to_num(z, copy=False)
+        np.minimum(np.maximum(z, qp.lb, out=z), qp.ub, out=z)
+        iterate = Iterate(whole, stages(search.y, pattern) * of_multipliers)
+        if status is Status.SOLVED and search.path:
+            violation = self._violation(search, units) * size
+            measures = search.path.measures.objective * size * size, violation
+        else:
+            measures = measure(qp, whole)
+        return Solution(status, iterate, budget.iterations, "newton", *measures)
+
+    def blame(self) -> Array:
+        """The sizes of the last iterate's multipliers, in units that are alike for all rows."""
+        return np.abs(stages(self._search.y, self._pattern))
+
+    def active_limits(self) -> int:
+        """How many limits bind at the last iterate, apart from those on inputs."""
+        path, pattern = self._search.path, self._pattern
+        binding = path.binding().reshape(-1, pattern.stride) if path else np.zeros((0, 0), bool)
+        on_inputs = binding[: pattern.variables][self._qp.role[: len(binding)] == INPUT]
+        return int(pattern.link.total(np.count_nonzero(binding) - np.count_nonzero(on_inputs)))
+
+    def _scale_matrices(self, past: Array) -> Units:
+        qp, pattern = self._qp, self._pattern
+        if self._units is None or not self._units.suit(qp):
+            self._units, self._stale = Units.of(qp, pattern, past), True
+        if self._stale:
+            entries = self._units.entries(qp, pattern)
+            self._matrices.set_entries(entries)
+            self._factorisation.set_entries(entries)
+            self._units.set_diagonals(qp, self._matrices)
+            self._stale = False
+        return self._units
+
+    def _first_inputs(self, origin: Array | None, units: Array) -> Monitored:
+        qp, span = self._qp, self._qp.ub[:, 0] - self._qp.lb[:, 0]
+        inputs = np.flatnonzero((qp.role == INPUT) & (span > 0))
+        # Only an input without a range needs its later stages.
+        later = np.arange(qp.steps if np.isinf(span[inputs]).any() else 1)
+        offset = 0.0 if origin is None else (origin[inputs] / units[inputs])[:, : len(later)]
+        index = inputs[:, None] * self._pattern.stride + later
+        return Monitored(index, span[inputs] / units[inputs, 0], offset)
+
+    def _violation(self, search: Search, units: Units) -> float:
+        """The most by which a hard row misses its limits, in its unit over the vectors' size."""
+        assert search.path
+        n, (_, lower, upper, _) = self._matrices.n, self._vectors
+        values = search.v[n:] + search.path.row
+        excess = stages(np.maximum(lower[n:] - values, values - upper[n:]), self._pattern)
+        hard = self._qp.compliance[:, :1] == 0
+        return self._pattern.link.largest(
+            (excess * (hard / units.rows)).max(initial=0.0, where=hard)
+        )
+
+
+def _cleared(vector: Array) -> Array:
+    vector.fill(0.0)
+    return vector

@@ -1,0 +1,168 @@
+"""The stop rule: when an iterate counts as the answer, and when the iteration is in trouble."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dmpc.linalg.vectors import peak
+from dmpc.qp.general import Monitored
+from dmpc.solvers.interior_point import passes
+from dmpc.solvers.interior_point.matrices import inner
+from dmpc.solvers.interior_point.path import Path
+
+# A residual is held against the terms of its own equation, plus a share of the whole problem's
+# scale. The strict test keeps that share near rounding; the fair one is for a stalled iteration.
+_STRICT_FLOOR, _FAIR_FLOOR, _LEAST_FLOOR = 1e-5, 1e-2, 1e-8
+_FEASIBILITY = 1e-8  # of a row's terms, however loose the tolerance: limits must hold
+_FAIR = 10.0  # how much more the fair test admits
+# An objective near zero is held against its terms, the multipliers' work, and the first scale.
+_OF_TERMS, _OF_WORK, _OF_SCALE = 1e-6, 1e-8, 1e-13
+_SAFETY = 4.0  # Newton's step is half the error in a degenerate problem; doubled again
+_LEAST_CURVATURE = 1e-4  # that a scaled variable is taken to have through its rows
+_LEAST_PRODUCT = 1e-17  # of the scales: s·λ that counts as zero for a variable with no weight
+_TIE = 1e-6  # prices that differ by less than this share leave the optimum not unique
+_ROUNDING = 1e-15
+_STRICT_BESIDE, _FAIR_BESIDE = 1e-11, 1e-8  # rounding in an unlimited input, of its rows' terms
+_SMALLEST = 1e-6  # of the scale: variables below it are not polished
+
+
+class Accuracy(NamedTuple):
+    """Errors as multiples of what is allowed.
+
+    `strict` holds each residual against the terms of its own equation. `fair` holds them against
+    the whole problem, which is enough once infeasibility is ruled out. Both hold each monitored
+    variable to its own span.
+    """
+
+    strict: float
+    fair: float
+
+
+def accuracy(path: Path, tol: float, monitored: Monitored | None) -> Accuracy:
+    """How far the iterate is from the promise. The cheap tests come first."""
+    objective = objective_error(path) / tol
+    if objective > 1:
+        return Accuracy(objective, objective)
+    inputs = Accuracy(0.0, 0.0) if monitored is None else _monitored_errors(path, tol, monitored)
+    if inputs.fair > 1:
+        return inputs
+    feasibility = min(tol / 100, _FEASIBILITY)
+    primal, dual = residual_errors(path, _STRICT_FLOOR, local=True)
+    strict = max(_FAIR * objective, primal / feasibility, _FAIR * dual / tol, inputs.strict)
+    if strict <= 1:
+        return Accuracy(strict, strict)
+    primal, dual = residual_errors(path, _FAIR_FLOOR, local=False)
+    return Accuracy(strict, max(objective, primal / (_FAIR * feasibility), dual / tol))
+
+
+def objective_error(path: Path) -> float:
+    """The duality gap and all that the residuals could add to it, relative to the objective.
+
+    A constant in the cost can make the test stricter, but never looser.
+    """
+    measures, matrices, (v, y, _, _) = path.measures, path.program.matrices, path.point
+    size = min(abs(measures.objective), measures.gross_objective)
+    floor = _OF_TERMS * measures.gross_objective + _OF_SCALE * math.prod(path.first_scale)
+    if size < max(floor, _OF_WORK * path.program.count * math.prod(path.scale)):
+        terms = matrices.magnitudes.rows(np.abs(v[: matrices.n]))
+        size = max(size, floor + _OF_WORK * inner(matrices.link, np.abs(y), terms))
+    return (measures.gap + measures.gap_error) / size
+
+
+def polished(path: Path, tol: float) -> bool:
+    """Whether z too is accurate, which the objective's tolerance does not ensure.
+
+    In a degenerate problem z is only as accurate as the root of the objective's error, and a
+    large fixed cost hides even that. So Newton's last step must be short too, against the size of
+    each variable's own rows.
+    """
+    if objective_error(path) >= tol**2:
+        return False
+    matrices, n = path.program.matrices, path.program.matrices.n
+    sizes = matrices.around(np.abs(path.point.v))[:n] + _SMALLEST * path.scale.primal
+    return matrices.link.largest(path.remainder * peak(path.prediction[:n] / sizes)) <= tol
+
+
+def residual_errors(path: Path, floor: float, local: bool) -> list[float]:
+    """The largest primal and dual residuals, each over its terms plus `floor` times the scale.
+
+    If `local`, the limits nearby cap the primal floor, so that a large part hides no small one's.
+    """
+    program, (v, y, s, _), (primal, dual) = path.program, path.point, path.scale
+    magnitudes, n = program.matrices.magnitudes, program.matrices.n
+    # The corrector has been taken, so its memory is free.
+    values, forces = program.space("dv1", len(v)), program.kkt.image
+    np.abs(v, out=values)
+    sizes = np.abs(y, out=program.space("dy0", len(y)))
+    magnitudes.both(values[:n], sizes, forces)
+    q = np.abs(program.vectors.q) if magnitudes.cross_terms else program.vectors.q
+    if magnitudes.cross_terms:
+        q += magnitudes.cross_terms(values[:n])
+    errors = passes.relative_residuals(
+        *(_LEAST_FLOOR * primal, floor * primal, floor * dual, program.bounds.start),
+        *(path.nearby_limits if local else np.zeros(0), magnitudes.diagonals, q, values, sizes),
+        *(forces, s, path.dual, path.row, path.bound),
+    )
+    return program.link.reduce(maxima=errors)[1].tolist()
+
+
+def _monitored_errors(path: Path, tol: float, monitored: Monitored) -> Accuracy:
+    """Newton's last full step estimates the old point's error.
+
+    A barrier stiffer than the cost would shorten the step, so s·λ is bounded too. Only rounding is
+    measured against the whole problem, whose size may be that of another subsystem.
+    """
+    program, (primal, dual) = path.program, path.scale
+    matrices, v, first = program.matrices, path.point.v, monitored.index[:, 0]
+    allowed = tol * monitored.spans(v[: matrices.n], 1.0, matrices.link) + _ROUNDING * primal
+    errors = [allowed]
+    if matrices.link.largest(np.isinf(monitored.span).any()):
+        beside = np.isinf(monitored.span) * matrices.around(np.abs(v))[first]
+        errors = [allowed + _STRICT_BESIDE * beside, allowed + _FAIR_BESIDE * beside]
+    step = _SAFETY * path.remainder * path.prediction[first]
+    weight, free = matrices.diagonal[first], ~program.bounds.fixed[first]
+    tie = _TIE * np.abs(program.vectors.q[first]) * (weight == 0)
+    maxima = []
+    for error in errors:
+        inherited = np.minimum(_LEAST_CURVATURE * error**2, _LEAST_PRODUCT * primal * dual)
+        harmless = _FAIR * weight * error**2 + inherited + tie * error
+        maxima += [peak(step / error), path.measures.largest_product * peak(free / harmless)]
+    maxima = matrices.link.reduce(maxima=maxima)[1].tolist()
+    return Accuracy(max(maxima[:2]), max(maxima[-2], maxima[-1] / _FAIR))
+
+
+_DIVERGED = 1e8  # growth of the iterate's scale
+_BLOCKED_FOR, _BLOCKED_ABOVE, _NEGLIGIBLE = 5, 0.7, 1e-12  # the primal error does not fall
+_STALLED_FOR, _STALLED_ABOVE = 8, 0.9  # no error falls
+
+
+class Progress:
+    """The record of one path's errors, relative to those it began with."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._first_gap = max(path.measures.gap, math.prod(path.first_scale))
+        self.errors: list[float] = []
+        self._primal: list[float] = []
+        self.note()
+
+    def note(self) -> None:
+        """Record the present iterate."""
+        path, (primal, dual) = self._path, self._path.first_scale
+        self._primal.append(path.primal_error / primal)
+        gap = path.measures.gap / self._first_gap
+        self.errors.append(self._primal[-1] + path.measures.dual_error / dual + gap)
+
+    def suspicious(self) -> bool:
+        """Whether the iterates behave as those of an infeasible or unbounded problem do."""
+        path, primal = self._path, self._primal
+        growth = max(now / first for now, first in zip(path.scale, path.first_scale, strict=True))
+        before = primal[-1 - _BLOCKED_FOR] if len(primal) > _BLOCKED_FOR else math.inf
+        blocked = primal[-1] > max(_BLOCKED_ABOVE * before, _NEGLIGIBLE)
+        return growth > _DIVERGED or blocked or self.stalled(_STALLED_FOR)
+
+    def stalled(self, iterations: int) -> bool:
+        """Whether the last so many iterations have gained next to nothing."""
+        recent, earlier = self.errors[-iterations:], self.errors[:-iterations]
+        return bool(earlier) and min(recent) > _STALLED_ABOVE * min(earlier)
