@@ -44,8 +44,8 @@ class Program:
         """Take a problem with the same pattern."""
         self.qp, self._linear = qp, self._place_linear @ qp.value
         self._weights, self._present = qp.weights(), qp.present()
-        self._hard = (qp.compliance[:, 0] == 0)[:, None]
-        self._stiffness = 1 / np.where(self._hard, np.inf, qp.compliance)
+        self.hard = (qp.compliance[:, 0] == 0)[:, None]
+        self._stiffness = 1 / np.where(self.hard, np.inf, qp.compliance)
 
     def pattern(self) -> StagedQP:
         """A problem that a solver can be set up for."""
@@ -68,9 +68,39 @@ class Program:
         centre[self.inputs] += added / (self._weights[self.inputs] + added) * towards
         return replace(qp, weight=weight, last_weight=last_weight, centre=centre)
 
+    def linear_model(self, point: Point, own: Array) -> Point:
+        """The point with these own variables, if φ were its linearisation at `point`."""
+        z, signals = self.stages.extended(own)
+        value = point.value + self.times(point.jacobian, signals - point.signals)
+        return Point(z, signals, value, point.jacobian)
+
+    def simulated(self, own: Array) -> Array | None:
+        """These variables with the states that their inputs lead to, or None if there are none."""
+        qp, own, states = self.qp, own.copy(), self.qp.role == STATE
+        value = np.zeros((len(self.rows), qp.steps))
+        for stage in range(qp.steps):
+            if (point := self.stages.at(own[:, stage : stage + 2], False, stage)) is None:
+                return None
+            value[:, stage] = point.value[:, 0]
+            defects = self.residuals(self.stages.extended(own)[0], value)[self.dynamics_rows, stage]
+            limits = (
+                np.broadcast_to(side, own[:, 1:].shape)[states, stage] for side in (qp.lb, qp.ub)
+            )
+            own[states, stage + 1] = (own[states, stage + 1] - defects).clip(*limits)
+        return own
+
     def times(self, jacobian: Array, signals: Array) -> Array:
         """The product of φ's Jacobian and signals, stage by stage."""
         return self._by_line @ (jacobian * signals[self.stages.functions.columns])
+
+    def gradient_terms(self, point: Point, multipliers: Array) -> Array:
+        """The size of what the Lagrangian's gradient by each input sums up, at each stage."""
+        qp, inputs = self.qp, self.inputs
+        terms = np.zeros((len(qp.variable_block), qp.steps))
+        through = abs(point.jacobian * multipliers[self._entry_rows])
+        np.add.at(terms, self.stages.functions.columns, through)
+        terms = terms[inputs] + (abs(qp.G).T @ abs(multipliers))[2 * inputs] + abs(qp.price[inputs])
+        return terms + abs(self._weights[inputs] * (point.z[inputs, 1:] - qp.centre[inputs]))
 
     def residuals(self, z: Array, value: Array) -> Array:
         """By how much each row exceeds its limits at z, which has ghosts, if φ has this value."""
@@ -96,7 +126,7 @@ class Program:
     def measure(self, point: Point) -> tuple[float, float]:
         """The cost on all ranks, and the largest violation of the dynamics or of a hard row."""
         residuals = self.residuals(point.z, point.value)
-        violation = abs(residuals * self._hard).max(initial=0.0)
+        violation = abs(residuals * self.hard).max(initial=0.0)
         (cost,), (violation,) = self.link.reduce([self.cost(point.z, residuals)[0]], [violation])
         return float(cost), float(violation)
 

@@ -145,15 +145,17 @@ class SQP:
         return StagedSolver(program.pattern(), settings, self._threads)
 
     def _search(self, past: Array, warm: Array | None, qps: Subproblems) -> Result:
-        """Try further starting points for as long as the problem seems infeasible."""
+        """Try further starting points for as long as the iteration ends without an answer."""
         results = []
         for point in self._starts(past, warm):
-            results.append(self._descend(point, qps))
-            if results[-1].note not in (_LOCAL, _UNDECIDED):
-                return results[-1]
+            result = self._descend(point, qps)
+            if result.status is Status.MAX_ITER and results:
+                break
+            if result.status is not Status.NUMERICAL and result.note != _LOCAL:
+                return result
+            results.append(result)
         if results:
-            undecided = [result for result in results if result.note == _UNDECIDED]
-            return (undecided or results)[0]
+            return next((r for r in results if r.status is Status.INFEASIBLE), results[0])
         qp = self._program.qp
         z, signals = self._stages.extended(next(guesses.cold(qp, past, False)))
         self._stages.at(z[: qp.owned])
@@ -168,9 +170,14 @@ class SQP:
             if not self._real_time and self._link.total(len(lost)):
                 point = stages.at(guesses.nudge(qp, warm, lost)) or point
             yield point
-        for z in guesses.cold(qp, past, nudged=not self._real_time):
-            if point := stages.at(z):
-                self._without_effect(point)
+        for number, z in enumerate(guesses.cold(qp, past, nudged=not self._real_time)):
+            # A held state suits an unstable plant. Simulated ones keep the dynamics.
+            held = stages.at(z)
+            if held and number == 0:
+                self._without_effect(held)
+                yield held
+            simulated = self._program.simulated(z)
+            if point := (None if simulated is None else stages.at(simulated)) or (number and held):
                 yield point
 
     def _without_effect(self, point: Point) -> np.ndarray:
@@ -184,8 +191,8 @@ class SQP:
         """Iterate, and go to the least violation whenever a linearisation is infeasible."""
         program, tol, restored, violation = self._program, self.settings.tol, None, 0.0
         for _ in range(_MOST_RESTORATIONS):
-            iteration = GaussNewton(program, partial(qps.solve, self._solver), tol, qps.log)
-            result = iteration.run(point, once=self._real_time)
+            solve = partial(qps.solve, self._solver)
+            result = GaussNewton(program, solve, point, tol, qps.log).run(once=self._real_time)
             proof = result.solution.certificate
             if result.status is not Status.INFEASIBLE:
                 return result
@@ -199,9 +206,9 @@ class SQP:
                 qps.log.note("the linearisation is infeasible: minimising the violation")
             relaxed = least_violation(program, result.point)
             solve = partial(qps.solve, self._solver_for(relaxed))
-            found = GaussNewton(relaxed, solve, tol, qps.log, _RESTORATION_DAMPING).run(
-                result.point
-            )
+            found = GaussNewton(
+                relaxed, solve, result.point, tol, qps.log, _RESTORATION_DAMPING
+            ).run()
             if found.status in (Status.MAX_ITER, Status.TIME_LIMIT):
                 return found
             violation = relaxed.measure(found.point)[0]

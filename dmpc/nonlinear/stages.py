@@ -44,9 +44,9 @@ class Stages:
         horizon.disturbance_halo.share(whole)
         self._d = whole
 
-    def at(self, own: Array, derive: bool = True) -> Point | None:
-        """The point with these own variables, or None if φ is not finite there."""
-        z, signals = self.extended(own)
+    def at(self, own: Array, derive: bool = True, first: int = 0) -> Point | None:
+        """The point with these own variables from stage `first` on, or None if φ is not finite."""
+        z, signals = self.extended(own, first)
         with self.link.together("the evaluation of f"):
             value, jacobian = self.functions(signals, derive, self._tolerance)
             error = self.functions.undefined(signals, value, jacobian)
@@ -62,8 +62,10 @@ class Stages:
             changed = not self.functions.verify(signals)
         return not self.link.total(changed)
 
-    def extended(self, own: Array) -> tuple[Array, Array]:
+    def extended(self, own: Array, first: int = 0) -> tuple[Array, Array]:
+        """A point's `z` and `signals`."""
         z = np.zeros((self._count, own.shape[1]))
         z[: len(own)] = own
         self._horizon.halo.share(z)
-        return z, np.concatenate([np.where(self.is_state[:, None], z[:, :-1], z[:, 1:]), self._d])
+        read = np.where(self.is_state[:, None], z[:, :-1], z[:, 1:])
+        return z, np.concatenate([read, self._d[:, first : first + read.shape[1]]])
