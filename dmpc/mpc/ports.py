@@ -43,7 +43,7 @@ def measurement(net: Structure, reader: ScheduleReader, observed: bool) -> Port:
 def further(net: Structure, reader: ScheduleReader, references: Any) -> list[Port]:
     """A port for each keyword, such as "x_ref", or forecast column, such as "site.buy"."""
     listed = [references] if isinstance(references, str) else references
-    wanted = list(listed) if isinstance(listed, Iterable) else [None]
+    wanted: list[Any] = list(listed) if isinstance(listed, Iterable) else [None]
     if not all(isinstance(name, str) for name in wanted):
         raise TypeError(f"references must be names such as 'y_ref' or 'd', got {references!r:.80}")
     ports, taken = [], set[str]()

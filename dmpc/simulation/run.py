@@ -17,7 +17,6 @@ from dmpc._types import Array, Index
 from dmpc.display.text import ROWS, Summary, count, duration, first_rows
 from dmpc.display.trajectory import Choice, Series, Trajectory
 from dmpc.model import checks
-from dmpc.model.labels import port_names, signal_names
 from dmpc.model.network import Network
 from dmpc.model.schedules import Schedules
 from dmpc.model.signals import Signal
@@ -26,7 +25,7 @@ from dmpc.mpc.plan import Plan
 from dmpc.mpc.trajectory import continued, dates, entries, model_outputs, trajectory
 from dmpc.mpc.views import plan_trajectory
 from dmpc.simulation.score import Score, Start
-from dmpc.simulation.table import Table
+from dmpc.simulation.table import Labels, Table
 
 
 class Part(NamedTuple):
@@ -180,9 +179,9 @@ class Run:
             success=self.solved,
             message=self.failure,
         )
-        response.output_labels = _Labels(self._net, "y")
-        response.state_labels = _Labels(self._layout, "x")
-        response.input_labels = _Labels(self._net, "u")
+        response.output_labels = Labels(self._net, "y")
+        response.state_labels = Labels(self._layout, "x")
+        response.input_labels = Labels(self._net, "u")
         return response
 
     def __repr__(self) -> str:
@@ -296,17 +295,3 @@ class Run:
                 *ending,
             ],
         )
-
-
-class _Labels(list[str]):
-    """The names of a response's signals, among which python-control also finds numbered labels."""
-
-    def __init__(self, net: Network, kind: str) -> None:
-        super().__init__(port_names(net, kind))
-        self._numbered = signal_names(net, kind)
-
-    def __contains__(self, label: object) -> bool:
-        return super().__contains__(label) or label in self._numbered
-
-    def index(self, label: str, *bounds: Any) -> int:
-        return (super() if super().__contains__(label) else self._numbered).index(label, *bounds)

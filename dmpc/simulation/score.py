@@ -63,7 +63,7 @@ class Score:
         parts = self._net._subsystems.values()
         sizes = [getattr(part, f"n_{kind[-1]}") for part in parts]
         errors = values if weight is None else values - self._field(f"{kind}_ref")
-        self._add_squares(errors, weights, sizes, self._stages.get(weight))
+        self._add_squares(errors, weights, sizes, self._stages.get(weight) if weight else None)
         soft = [part.soft if kind in ("x", "y") else None for part in parts]
         self._add_limits(
             values, self._field(f"{kind}_min"), self._field(f"{kind}_max"), soft, sizes

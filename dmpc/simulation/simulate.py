@@ -108,6 +108,8 @@ def simulate(
     observer = getattr(mpc, "observer", None)
     observed = observer is not None
     with link.together():
+        if net._neighbors and not local:
+            raise TypeError("one agent has only a part of the plant; simulate Agents(net, horizon)")
         steps = positive_integer("steps", steps)
         _check_options(start, known, preview=preview, reset=reset, progress=progress)
         _check_size(steps, net, observed)

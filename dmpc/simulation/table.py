@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from dmpc._types import Array, Mask
 from dmpc.display.text import pandas, with_unit, write_csv
 from dmpc.model.keywords import KEYWORDS, PRICE, REFERENCE, WEIGHT
+from dmpc.model.labels import port_names, signal_names
 from dmpc.model.parts import Meter
 from dmpc.model.reader import ScheduleReader
 from dmpc.model.schedules import Schedules
@@ -103,3 +104,18 @@ class Table:
 
     def _index_name(self) -> Any:
         return "timestamp" if self._index.name == "time" else self._index.name
+
+
+class Labels(list[str]):
+    """The names of a response's signals, among which python-control also finds numbered labels."""
+
+    def __init__(self, net: Structure, kind: str) -> None:
+        super().__init__(port_names(net, kind))
+        self._numbered = signal_names(net, kind)
+
+    def __contains__(self, label: object) -> bool:
+        return super().__contains__(label) or label in self._numbered
+
+    def index(self, label: str, *bounds: Any) -> int:
+        names = list(self) if super().__contains__(label) else self._numbered
+        return names.index(label, *bounds)

@@ -60,7 +60,6 @@ def _with_model_output(plant: Plant, model: Network) -> Plant:
     uncoupled = Network(model.dt)
     uncoupled._subsystems = {name: p._replace(f=None) for name, p in model._subsystems.items()}
     uncoupled._incoming = {name: {} for name in model._subsystems}
-    uncoupled._may_be_delayed = True
     sensors = network_plant(uncoupled, model, {})
 
     if not sensors.dead_times:

@@ -19,7 +19,7 @@ Signals = tuple[Array, ...]  # x, u and d, each followed by the neighbours'
 
 
 def checked_network(net: Network, model: Network, local: bool, observed: bool) -> Network:
-    """`net`, in the model's order of subsystems if it has the same ones."""
+    """`net`, in the model's order if it has the same subsystems, and with dead time in steps."""
     if net is model:
         return net
     check_period(net.dt, model.dt)
@@ -44,7 +44,15 @@ def checked_network(net: Network, model: Network, local: bool, observed: bool) -
                     )
         net = net.copy()
         net._subsystems = {name: net._subsystems[name] for name in model._subsystems}
-    return net.sample(model.dt, sparse=False) if net._delayed and not net.dt else net
+    if net.dt or not net._delayed:
+        return net
+    try:
+        return net.sample(model.dt, sparse=False)
+    except ValueError as error:
+        raise ValueError(
+            "plant: a continuous network with dead time or feedthrough must be sampled exactly, "
+            f"which fails here; pass plant.sample(dt) instead ({error})"
+        ) from None
 
 
 def network_plant(
@@ -135,6 +143,6 @@ def _variation(net: Network, matrices: Matrices, point: Signals) -> Callable[[Si
 
     def variation(signals: Signals, k: int) -> Array:
         terms = values[:, min(k, steps - 1)] * (np.concatenate(signals) - origin)[columns]
-        return np.bincount(rows, terms, n_x)
+        return np.bincount(rows, terms, n_x).astype(float)
 
     return variation
