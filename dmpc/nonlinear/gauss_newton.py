@@ -103,7 +103,7 @@ class GaussNewton:
             self._note(size, length)
 
     def _advance(self, target: Array, trial: Point | None, merit: Merit, slow: bool) -> float:
-        """Move to the next point. The result is the step's length, or 0 if there is no such point."""
+        """Move to the next point. The result is the step's length, or 0 if none is found."""
         achieved = merit.decrease(trial) if trial else -math.inf
         if self._damping.lower(achieved - merit.noise, merit.predicted):
             self._restart()
