@@ -55,7 +55,7 @@ def simulate(
 ) -> Run:
     """Run `mpc` in closed loop from the plant's state `x0`.
 
-    An exception in mid-run, Ctrl-C included, carries the steps so far as its `run`.
+    An exception in mid-run, Ctrl-C included, has the steps so far as its `run`.
 
     Parameters
     ----------

@@ -27,7 +27,7 @@ def test_runs_and_plots(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
     where = {"metadata": {"path": tmp_path}}
-    NotebookClient(notebook, timeout=browser.PATIENCE, resources=where).execute()
+    NotebookClient(notebook, timeout=browser.TIMEOUT, resources=where).execute()
 
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     # A widget catches what its callback raises, and shows it among its own outputs.

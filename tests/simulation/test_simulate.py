@@ -28,7 +28,7 @@ def test_without_preview_the_controller_sees_the_present_column():
     close(dmpc.simulate(exact(scalar()), 0, 4, x_ref=[0, 0, 8]).states, [[0, 0, 0, 4, 6]])
 
 
-def test_with_preview_it_aims_at_the_next_column():
+def test_with_preview_it_tracks_the_next_column():
     run = dmpc.simulate(exact(scalar()), 0, 4, x_ref=[0, 0, 8], preview=True)
     close(run.states, [[0, 0, 4, 6, 7]])
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 NOTEBOOK = Path(__file__).parents[2] / "notebooks" / "2-tune-horizon.ipynb"
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-PATIENCE = 180  # seconds; the first controller may have to compile
+TIMEOUT = 180  # seconds; the first controller may have to compile
 
 _QUIET_BROWSER = [
     "--disable-gpu",
@@ -53,7 +53,7 @@ def _server(folder):
             stderr=output,
         )
     try:
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + TIMEOUT
         while "is running at" not in log.read_text():
             if server.poll() is not None or time.monotonic() > deadline:
                 raise RuntimeError(f"JupyterLab did not start:\n{log.read_text()}")
@@ -84,7 +84,7 @@ def tuning_notebook():
     ):
         # The window is tall because JupyterLab renders only the cells that are in view.
         page = browser.new_page(viewport={"width": 1200, "height": 1600})
-        page.set_default_timeout(1000 * PATIENCE)
+        page.set_default_timeout(1000 * TIMEOUT)
         page.goto(address)
         session = "window.jupyterapp?.shell.currentWidget?.sessionContext"
         page.wait_for_function(f"{session}?.kernelDisplayStatus === 'idle'")

@@ -46,6 +46,7 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
     """A legend of (artist, text) pairs above the axes."""
     if not entries:
         return
+    ax.yaxis.set_offset_position("right")  # a factor such as 1e-9 would lie under the legend
     artists, texts = zip(*entries, strict=True)
     room = _CHARACTERS_PER_INCH * ax.bbox.width / ax.figure.dpi
     widths = [len(text) + _HANDLE for text in texts]

@@ -32,7 +32,7 @@ def checked_network(net: Network, model: Network, local: bool, observed: bool) -
     if net._neighbors and not local:
         raise ValueError("plant: it names neighbours, which needs a controller with local=True")
     if local and not net.dt:
-        raise ValueError("plant: one rank's share must be discrete; call plant.sample(dt)")
+        raise ValueError("plant: one rank's part must be discrete; call plant.sample(dt)")
     if net._subsystems.keys() == model._subsystems.keys():
         for name, part in model._subsystems.items():
             own = net._subsystems[name]
