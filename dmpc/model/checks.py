@@ -18,6 +18,7 @@ MAX_DELAY = 100_000  # steps; each is a hidden state
 
 _ROUNDING = 1e-9  # in a weight scaled to a unit diagonal, for data in double precision
 _ASYMMETRY = 1e-6  # what a Riccati solver may leave in such a weight
+_SHORT = 64  # entries up to which summing a list is several times faster than np.isfinite
 _SCALARS = {int, float}
 _FLOAT = np.dtype(float)
 
@@ -41,13 +42,12 @@ def finite(where: str, name: str, value: Any) -> Array:
     array = value.copy() if plain else numbers(where, name, value)
     if not all_finite(array):
         raise ValueError(f"{where}: {name} must be finite, but holds NaN or infinity")
-    array.setflags(False)  # type: ignore[call-arg]  # `write`; by keyword it is slower
+    array.setflags(write=False)
     return array
 
 
 def all_finite(array: Array) -> bool:
-    # Summing a short list is several times faster than np.isfinite, and networks have many.
-    if array.size <= 64 and math.isfinite(sum(array.ravel().tolist())):
+    if array.size <= _SHORT and math.isfinite(sum(array.ravel().tolist())):
         return True
     return bool(np.isfinite(array).all())
 
@@ -57,12 +57,18 @@ def matrix(where: str, name: str, value: Any, rows: int | None, columns: int | N
 
     A scalar or a flat list is taken as the one row or column that fits.
     """
-    if type(value) in _SCALARS and abs(value) < FAR and {rows, columns} <= {None, 1}:
+    if type(value) is np.ndarray:  # the usual case in a large network, without further calls
+        if value.dtype is _FLOAT and value.ndim == 2 and value.size <= _SHORT:
+            height, width = value.shape
+            fits = (rows is None or rows == height) and (columns is None or columns == width)
+            if fits and math.isfinite(sum(value.ravel().tolist())):
+                array = value.copy()
+                array.setflags(False)  # type: ignore[call-arg]  # `write`; by keyword it is slower
+                return array
+    elif type(value) in _SCALARS and abs(value) < FAR and {rows, columns} <= {None, 1}:
         return _scalar(value)
     array = finite(where, name, value)
     given = array.shape
-    if len(given) == 2 and rows in (None, given[0]) and columns in (None, given[1]):
-        return array
     if array.ndim < 2:
         as_column = columns == 1 or (columns is None and rows != 1)
         array = array.reshape((-1, 1) if as_column else (1, -1))

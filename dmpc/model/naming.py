@@ -45,7 +45,7 @@ def as_dict(label: str, series: Any) -> dict[Any, Any]:
 
 def count_and_names(where: str, field: str, value: Any) -> tuple[int, Names | None]:
     """How many signals a count, a name or a list of names stands for, and the names."""
-    if type(value) not in (list, tuple):
+    if type(value) is not list and type(value) is not tuple:
         if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0:
             return int(value), None
         if isinstance(value, str):
@@ -79,15 +79,13 @@ def numbered(kind: str, size: int) -> Names:
     return tuple(f"{kind}[{k}]" for k in range(size))
 
 
-def units(where: str, given: Any, labels: Collection[str]) -> dict[str, str] | None:
+def units(given: Mapping[str, str], labels: Collection[str]) -> dict[str, str] | None:
     """A copy of the units, each of which belongs to one of `labels`."""
-    if type(given) is not dict and not isinstance(given, Mapping):
-        raise TypeError(f"{where}: units must be a dict from signal name to unit, got {given!r}")
     for name, unit in given.items():
         if name not in labels:
-            raise ValueError(f"{where}: units: {checks.unknown('signal', name, labels)}")
+            raise ValueError(f"units: {checks.unknown('signal', name, labels)}")
         if not isinstance(unit, str):
-            raise TypeError(f"{where}: the unit of {name!r} must be a string, got {unit!r}")
+            raise TypeError(f"the unit of {name!r} must be a string, got {unit!r}")
     return dict(given) or None
 
 

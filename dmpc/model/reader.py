@@ -129,11 +129,13 @@ class ScheduleReader:
             if value is None:
                 continue
             signal = self.signals[_REFERENCES[key]]
-            columns = signal.plain(value, horizon)
-            if columns is None:
+            if (columns := signal.plain(value, True)) is not None:
+                given[key] = self._everything[key]
+            elif (parts := signal.plain_parts(value)) is not None:
+                columns, given[key] = parts
+            else:
                 return None
-            arrays[key] = columns if columns.ndim == 2 else columns[:, None]
-            given[key] = self._everything[key]
+            arrays[key] = _cut(columns, horizon) if columns.ndim == 2 else columns[:, None]
         return Schedules(arrays, given) if arrays else EMPTY
 
     def _unknown(self, key: str) -> str:

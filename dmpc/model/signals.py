@@ -10,6 +10,9 @@ from dmpc.model.layout import Layout
 from dmpc.model.reading.pieces import Splitter, assemble
 from dmpc.model.reading.pieces import held as held
 
+_NUMBERS = {float, int, np.float64}
+_FEW = 16  # parts in a dict, beyond which the general reader is the quicker
+
 
 class Signal(Layout):
     """Reads an array, a dict by subsystem and signal name, or a pandas object by its labels."""
@@ -40,28 +43,49 @@ class Signal(Layout):
         """
         if value is None:
             return self.operating_point[:, None]
-        plain = self.plain(value)
-        return self._read(name, value, repeat, False)[0] if plain is None else plain[:, None]
+        if (plain := self.plain(value, repeat)) is not None:
+            return plain if plain.ndim == 2 else plain[:, None]
+        return self._read(name, value, repeat, False)[0]
 
-    def plain(self, value: Any, steps: int | None = None) -> Array | None:
-        """A copy of `value` if it is a finite vector, or `steps` of them, of plain numbers.
+    def plain(self, value: Any, repeat: bool = False) -> Array | None:
+        """A copy of `value` if it is a finite vector of plain numbers; else None.
 
-        Small controllers take microseconds a step, so these usual cases skip the general reader.
+        With `repeat`, a scalar or a column a step will do too. Small controllers take microseconds
+        a step, so these usual cases skip the general reader.
         """
         if type(value) is np.ndarray and value.dtype == float:
-            vector = value.copy()
-        elif type(value) is list or type(value) is float:
-            try:
-                vector = np.array(value, ndmin=1)
-            except ValueError:
-                return None
-            vector = vector.astype(float) if vector.dtype.kind == "i" else vector
+            array = value.copy()
+        elif type(value) is float or type(value) is int:
+            array = np.full(self.size if repeat and self.size else 1, float(value))
+        elif type(value) is list and _NUMBERS.issuperset(map(type, value)):
+            array = np.array(value, float)
         else:
             return None
-        fits = vector.shape in ((self.size,), (self.size, steps)) and vector.dtype == float
-        return vector if fits and checks.all_finite(vector) else None
+        fits = array.shape == (self.size,) or (
+            repeat and array.ndim == 2 and len(array) == self.size and array.size
+        )
+        return array if fits and checks.all_finite(array) else None
+
+    def plain_parts(self, value: Any) -> tuple[Array, Mask] | None:
+        """The same for a short dict of vectors by subsystem, with the entries that it gives."""
+        if type(value) is not dict or not 0 < len(value) <= _FEW:
+            return None
+        vector, given = self.operating_point.copy(), np.zeros(self.size, bool)
+        for member, own in value.items():
+            entries = self.slices.get(member)
+            own = [own] if type(own) in _NUMBERS else own
+            if type(own) is np.ndarray:
+                flat = own.dtype == float and own.ndim == 1
+            else:
+                flat = type(own) is list and _NUMBERS.issuperset(map(type, own))
+            if not flat or entries is None or len(own) != entries.stop - entries.start:
+                return None
+            vector[entries], given[entries] = own, True
+        return (vector, given) if checks.all_finite(vector) else None
 
     def _read(self, name: str, value: Any, repeat: bool, missing: bool) -> tuple[Array, Mask]:
+        if (plain := self.plain_parts(value)) is not None:
+            return plain[0][:, None], plain[1]
         pieces = Splitter(self, name, repeat=repeat).split(value)
         whole = len(pieces) == 1 and pieces[0].entries is None
         default = np.zeros(0) if whole else self.operating_point

@@ -219,13 +219,15 @@ def _by_subsystem(value: Any, names: naming.Names | None, table: Mapping[str, li
 def _deal_units(units: Any, subsystems: Mapping[str, dict[str, Any]]) -> None:
     """Units by subsystem as other fields are, or by the system's own signal names."""
     keys = ("states", "inputs", "outputs", "disturbances")
-    if isinstance(units, Mapping) and all(isinstance(own, Mapping) for own in units.values()):
+    if not isinstance(units, Mapping):
+        raise TypeError(f"{_WHERE}: units must be a dict, got {units!r:.80}")
+    if all(isinstance(own, Mapping) for own in units.values()):
         _check_names("units", units, subsystems)
         for name, own in units.items():
             subsystems[name]["units"] = own
         return
     names = {name: [n for key in keys for n in own[key] or ()] for name, own in subsystems.items()}
-    units = naming.units(_WHERE, units, {n for own in names.values() for n in own}) or {}
+    units = naming.units(units, {n for own in names.values() for n in own}) or {}
     for name, own in names.items():
         subsystems[name]["units"] = {n: units[n] for n in own if n in units}
 

@@ -1,6 +1,7 @@
 """The checks that make a subsystem."""
 
 from collections.abc import Collection, Mapping
+from functools import lru_cache
 from operator import itemgetter
 from typing import Any
 
@@ -23,6 +24,7 @@ _AXES |= {"Q": "xx", "P": "xx", "R": "uu", "S": "uu", "Qy": "yy"}
 _LABELLED = tuple(BY_NAME | _AXES)
 _labelled_fields = itemgetter(*_LABELLED)
 
+_NAMING = frozenset([*NAME_FIELDS.values(), "units"])
 _PLACE = {key: k for k, key in enumerate(Subsystem._fields)}
 _DEFAULTS = (None,) * (len(_PLACE) - _PLACE["Q"])
 _SIZED = [
@@ -77,7 +79,8 @@ def make_subsystem(
         if always or lower is not None or upper is not None:
             own[place], own[place + 1] = checks.limits(where, keys, lower, upper, sizes[kind])
     if declared or fields["units"] is not None:
-        own[_PLACE["states"] : _PLACE["D"]] = _names(where, declared, fields["units"], sizes, given)
+        kept = frozenset() if given is fields else _NAMING.difference(given)
+        own[_PLACE["states"] : _PLACE["D"]] = _names(where, declared, fields["units"], sizes, kept)
     soft, delay, measurable = fields["soft"], fields["delay"], fields["measurable"]
     if soft is not None:
         own[_PLACE["soft"]] = make_soft(where, soft)
@@ -95,6 +98,7 @@ def arguments_of(part: Subsystem, sizes_only: bool = False) -> dict[str, Any]:
     With `sizes_only`, as for a subsystem with `f`, counts stand in place of A, B and E.
     """
     fields, term = part._asdict() | {"params": None}, part.f
+    fields["units"] = part.units and part.units.copy()  # subsystems share theirs
     if term is not None:
         fields |= {"f": term if term.period else term.function, "params": dict(term.params) or None}
     if term is not None or sizes_only:
@@ -128,28 +132,41 @@ def _names(
     declared: Mapping[str, tuple[int, naming.Names | None]],
     units: Any,
     sizes: Mapping[str, int],
-    given: Collection[str],
+    kept: frozenset[str],
 ) -> tuple[Any, ...]:
     """The names of the states, inputs, outputs and disturbances, and the units."""
+    if units is not None and type(units) is not dict and not isinstance(units, Mapping):
+        raise TypeError(f"{where}: units must be a dict from signal name to unit, got {units!r}")
+    try:
+        pairs = None if units is None else tuple(units.items())
+        return _checked_names(tuple(declared.items()), pairs, tuple(sizes.items()), kept)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{where}: {error}") from None
+
+
+@lru_cache(maxsize=256)
+def _checked_names(
+    declared: tuple[Any, ...],
+    units: tuple[Any, ...] | None,
+    counts: tuple[tuple[str, int], ...],
+    kept: frozenset[str],
+) -> tuple[Any, ...]:
+    """The many subsystems of a large network have the same names, which are checked once."""
+    sizes = dict(counts)
     found: dict[str, naming.Names | None] = dict.fromkeys(sizes)
-    for kind, (count, names) in declared.items():
+    for kind, (count, names) in declared:
         key = NAME_FIELDS[kind]
         if count == sizes[kind]:
             found[kind] = names
-        elif key in given:
+        elif key not in kept:
             raise ValueError(
-                f"{where}: {key} has {count} entries, but its matrices have {sizes[kind]} {key}"
+                f"{key} has {count} entries, but the matrices have {sizes[kind]} {key}"
             )
     if found["u"] and found["d"] and (both := set(found["u"]).intersection(found["d"])):
-        raise ValueError(f"{where}: {min(both)!r} names both an input and a disturbance")
-    if units is not None:
-        labels: list[str] = []
-        for kind, names in found.items():
-            labels += names or naming.numbered(kind, sizes[kind])
-        if "units" not in given:
-            units = {name: unit for name, unit in units.items() if name in labels}
-        units = naming.units(where, units, labels)
-    return (*found.values(), units)
+        raise ValueError(f"{min(both)!r} names both an input and a disturbance")
+    labels = [n for kind, own in found.items() for n in own or naming.numbered(kind, sizes[kind])]
+    stay = {name: unit for name, unit in units or () if name in labels or "units" not in kept}
+    return (*found.values(), naming.units(stay, labels))
 
 
 def _in_order(

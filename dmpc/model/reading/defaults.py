@@ -71,7 +71,9 @@ class Defaults(dict[str, Array]):
             unread = np.all([self[weight] == 0 for weight in _READ_BY[key]], axis=0)
             self._unread[key] = unread, bool(_throughout(layout, unread, unread).any())
         unread, in_whole_parts = self._unread[key]
-        if not in_whole_parts and np.count_nonzero(given) == len(given):
+        if not in_whole_parts and (
+            np.count_nonzero(given) == len(given) or not np.count_nonzero(unread & given)
+        ):
             return None
         weight = _READ_BY[key][0]
         if weight in schedules:
