@@ -177,7 +177,10 @@ def _in_order(
         names["y"] = names.get("x")
     ordered = fields.copy()
     for key in _LABELLED:
-        label, value = f"{where}: {key}", fields[key]
+        value = fields[key]
+        if type(value) in naming.PLAIN:
+            continue
+        label = f"{where}: {key}"
         if key in _AXES and naming.is_frame(value):
             rows, columns = map(names.get, _AXES[key])
             ordered[key] = naming.by_rows_and_columns(label, value, rows, columns)
