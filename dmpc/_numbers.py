@@ -52,8 +52,12 @@ def floats(label: str, value: Any) -> Array:
 
 def rounding_of(value: Any) -> float:
     """The relative error of numbers that took a few operations in the precision of `value`."""
-    dtype = value.dtype if hasattr(value, "nnz") else np.asarray(value).dtype
-    return 16 * float(np.finfo(dtype if dtype.kind == "f" else float).eps)
+    array = np.asarray(value.tocsr().data if hasattr(value, "nnz") else value)
+    if array.dtype == float:  # single precision may have been widened on the way here
+        with np.errstate(over="ignore"):
+            single = array.astype(np.float32)
+        array = single if np.array_equal(single, array) else array
+    return 16 * float(np.finfo(array.dtype if array.dtype.kind == "f" else float).eps)
 
 
 def with_length(label: str, array: Array, size: int) -> Array:

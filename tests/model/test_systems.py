@@ -92,6 +92,13 @@ def test_a_system_brings_its_names_and_may_hold_disturbances():
         net.add("other", room(), states=["wall", "air"])
 
 
+def test_labels_that_only_count_or_stand_twice_are_no_names():
+    net = Network(1)
+    net.add("twice", room(states=["air", "air"]))
+    net.add("cut", control.ss(np.eye(2), np.eye(2), np.eye(2), 0, 1)[1, 1])
+    assert net["twice"]["states"] is None and net["cut"]["inputs"] is None
+
+
 def test_names_that_would_be_joined_by_mistake_are_qualified():
     net = Network(1)
     net.add("a", 1, 1, states="level", inputs="valve")
@@ -169,7 +176,7 @@ def test_rounding_is_judged_by_the_weights_own_precision(seed):
     c = np.random.default_rng(seed).uniform(0.1, 1, (1, 3)).astype(np.float32)
     net = Network(1)
     net.add("s", np.eye(3), Q=c.T @ c)
-    net.update("s", x_max=1)
+    net.update("s", P=(c.T @ c).tolist())
     assert_allclose(net["s"]["Q"], c.T @ c, rtol=1e-6)
     with pytest.raises(ValueError, match="semidefinite"):
         net.update("s", Q=(c.T @ c - 1e-3 * np.diag(c[0] ** 2)).astype(np.float32))

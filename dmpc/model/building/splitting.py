@@ -108,7 +108,8 @@ def _sparse_system(given: Any, dt: Any) -> System:
             f"{_WHERE}: expected a StateSpace, a TransferFunction, or matrices (A, B, C, D) with "
             f"dt, got {type(given).__name__}"
         )
-    A, B = _sparse("A", system.A), _sparse("B", system.B)
+    A = _sparse("A", system.A)
+    B = _sparse("B", np.zeros((A.shape[0], 0)) if system.B is None else system.B)
     C = (
         sparse.csr_array(sparse.identity(A.shape[0]))
         if system.C is None

@@ -1,5 +1,6 @@
 """What a python-control or scipy.signal system, or a function `f`, brings to `Network.add`."""
 
+import re
 import sys
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -63,10 +64,14 @@ def read_system(where: str, system: Any) -> System:
 
 
 def own_names(system: Any, signals: str) -> naming.Names | None:
-    """The labels of a system's "states", "inputs" or "outputs", unless they are the default."""
+    """The labels of a system's "states", "inputs" or "outputs", unless they only number them.
+
+    Labels that stand twice are no names either: python-control then lists too few.
+    """
     labels = tuple(getattr(system, f"{signals[:-1]}_labels", ()))
     letter = {"states": "x", "inputs": "u", "outputs": "y"}[signals]
-    return None if labels == naming.numbered(letter, len(labels)) else labels
+    numbered = all(re.fullmatch(rf"{letter}\[\d+\]", label) for label in labels)
+    return None if numbered or len(labels) != getattr(system, f"n{signals}") else labels
 
 
 def system_fields(
