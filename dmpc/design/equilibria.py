@@ -24,6 +24,7 @@ _DUAL_REGULARISATION = 1e-11  # keeps the KKT matrix regular where the equations
 _LEAST_NEARNESS = 1e-4  # of the largest weight, for signals that have none
 _LEAST_SPREAD = 1e-3  # the damping follows the smallest output weight down to this fraction
 _DENSE_STATES = 50  # up to here, the whole solve is kept as one matrix
+_MAX_STAGES, _SHORTEST_STAGE = 30, 1 / 16  # of a continuation; the latter of the way that is left
 _MAX_PROJECTIONS = 50
 _LEAST_FREEDOM = 1e-6  # an input that can undo less of its excess than this is not a spare one
 
@@ -104,11 +105,12 @@ class Equilibria:
         """One steady state (x, u) of a nonlinear model by Gauss-Newton, and whether it was found.
 
         On a strongly curved set of steady states the search for the one nearest to `near` can
-        cycle. It then goes on with the shortest steps, which converge to some steady state.
+        cycle. It then goes on with the shortest steps, which converge to some steady state. If
+        those fail too, a continuation moves the goal in stages from the outputs at `start`.
         """
         model, n_x = self._model, self._cuts[0]
 
-        def linearize(near: Array | None, at: Array) -> Corrector:
+        def linearize(near: Array | None, goal: Array, at: Array) -> Corrector:
             linear = model.linearized(at[:n_x], at[n_x:], d)
             equilibria = Equilibria(linear, self._weight, self._damping)
 
@@ -122,8 +124,18 @@ class Equilibria:
             return corrector
 
         size = float(np.linalg.norm(start)) + origin_size(model)
-        point, found = damped_newton(partial(linearize, near), start, size)
-        return (point, True) if found else damped_newton(partial(linearize, None), point, size)
+        point, found = damped_newton(partial(linearize, near, goal), start, size)
+        if not found:
+            point, found = damped_newton(partial(linearize, None, goal), point, size)
+        stage = 0.5
+        for _ in range(_MAX_STAGES):
+            if found or stage < _SHORTEST_STAGE:
+                break
+            between = (1 - stage) * (model.C @ start[:n_x]) + stage * goal
+            point, reached = damped_newton(partial(linearize, None, between), start, size)
+            found, start = reached and stage == 1, point if reached else start
+            stage = min(2 * stage, 1) if reached else stage / 2
+        return point, found
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_factor"}

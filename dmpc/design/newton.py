@@ -8,9 +8,10 @@ import numpy as np
 from dmpc._types import Array
 from dmpc.dynamics.term import DynamicsError
 
-_MAX_ITERATIONS = 30
-_HALVINGS = 20
+_MAX_ITERATIONS = 20
+_HALVINGS = 6  # shorter steps mean the edge of the domain or a singular Jacobian
 _TOL = 1e-9  # of a step, relative to the point: the integrator's tolerance
+_CLOSE = 1e-4  # after a step this small, a new Jacobian would change nothing
 _NOISE = 1e-6  # a step this small that cannot be improved on is the noise of the derivatives
 
 Corrector = Callable[[Array], Array]
@@ -34,7 +35,11 @@ def damped_newton(
         for damping in 0.5 ** np.arange(_HALVINGS):
             trial = point + damping * step
             with suppress(DynamicsError):
-                if np.linalg.norm(corrector(trial) - trial) <= (1 - damping / 4) * length:
+                corrected = corrector(trial)
+                left = np.linalg.norm(corrected - trial)
+                if length <= _CLOSE * size and left <= _CLOSE**2 * size:
+                    return corrected, True
+                if left <= (1 - damping / 4) * length:
                     point, corrector = trial, linearize(trial)
                     break
             if length <= _NOISE * size:

@@ -1,7 +1,8 @@
 """A network's dynamics and weights in scaled deviations from the operating point."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +21,7 @@ Point = tuple[Array, Array, Array]  # x, u and d
 
 _BLAMED = 0.1  # of the largest entry, from which on a subsystem is named
 _NAMED = 4
+_PROBE = 1e-3  # of the way between two typical points
 
 
 class ScaledModel:
@@ -79,6 +81,13 @@ class ScaledModel:
         for key, change in self._changes.items():
             ahead += change @ (x if key == "A" else u)
         return ahead
+
+    def response(self, x: Array, u: Array, d: Array) -> Callable[[Array], Array]:
+        """The function that says by how much a shift of x changes the next state."""
+        if self.transition is None:
+            return partial(self.act, "x")
+        ahead = self.next(x, u, d)
+        return lambda shift: self.next(x + shift, u, d) - ahead
 
     def linearized(self, x: Array, u: Array, d: Array) -> Self:
         """The model with the Jacobians at this scaled point."""
@@ -146,9 +155,7 @@ class ScaledModel:
         self.transition: Any = None
         matrices, parts = stack(net), net._subsystems.values()
         if net._nonlinear:
-            from dmpc.nonlinear.transition import Transition
-
-            self.transition = Transition(net)
+            self.transition = _transition(net)
             _, A, B, E = self.transition.linearize(x, u, d)
             matrices = Matrices(A, B, matrices.C, E)
         return (
@@ -169,6 +176,12 @@ class ScaledModel:
         )
         self.C = rescaled(1 / y, matrices.C, x)
         self.Q, self.R, self.Qy = rescaled(x, Q, x), rescaled(u, R, u), rescaled(y, Qy, y)
+
+
+def _transition(net: Network) -> Any:
+    from dmpc.nonlinear.transition import Transition  # linear networks never load it
+
+    return Transition(net)
 
 
 def list_subsystems(names: list[str]) -> str:
@@ -219,5 +232,10 @@ def typical_points(net: Network) -> Iterator[Point | None]:
         generic.append(centre + fraction * np.where(above >= -below, above, below))
         usual.append(np.where((lower < point) & (point < upper), point, generic[-1]))
     d = Signal("d", net._subsystems).operating_point
-    yield usual[0], usual[1], d
+    # At the edge of f's domain, as with an empty tank, derivatives mislead even where they exist.
+    beside = (
+        a + _PROBE * np.array([[1], [-1]]) * (b - a) for a, b in zip(usual, generic, strict=True)
+    )
+    if np.isfinite(_transition(net)(*(side.T for side in beside), strict=False)).all():
+        yield usual[0], usual[1], d
     yield generic[0], generic[1], d

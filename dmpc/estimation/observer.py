@@ -98,7 +98,7 @@ class Estimator:
         """The memory after the first measurement.
 
         With `u_prev` the plant is taken to rest at that input. Without it, the last input is the
-        operating point, and a subsystem is taken to rest only if its outputs fit that.
+        operating point, and a linear subsystem is taken to rest only if its outputs fit that.
         """
         model, lumped, x0 = self._model, self._model.lumped, self.first_estimate()
         flags = [u_prev is not None, x0 is not None]
@@ -108,7 +108,7 @@ class Estimator:
         past = x if resting else lumped.signals["x"].operating_point
         memory, parts = self._blank(model.constant(past, *map(model.unscale, "ud", (u, d))))
         parts.x[model.states], parts.unseen[:] = x, x0 is None
-        if any_x0 or (self._kind == "x" and not resting):
+        if any_x0 or (not resting and (self._kind == "x" or model.transition)):
             return self.correct(memory, measured)
 
         model, present = model.scheduled(targets.schedules.matrices, 0), ~np.isnan(measured)
@@ -194,15 +194,10 @@ class Estimator:
         state, load, bias = parts.x.copy(), parts.correction / model.units["x"], None
         x, (u, d) = model.scale("x", state), self._inputs(u, targets.d)
 
-        def effect(shift: Array) -> Array:
-            if model.transition:
-                return model.next(x + shift, u, d) - model.next(x, u, d)
-            return model.act("x", shift)
-
         if self._loads:
             innovation = parts.innovation / model.units["y"]
             try:
-                shift, load, bias = self._loads(innovation, load, effect)
+                shift, load, bias = self._loads(innovation, load, model.response(x, u, d))
                 state += model.units["x"] * shift
             except DynamicsError:  # the estimate stays, and the outputs take the rest as a bias
                 bias = innovation - model.C @ load

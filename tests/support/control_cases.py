@@ -50,12 +50,12 @@ def random_network(seed, size=5, coupling=0.05, radius=1.1, spread=0.0):
     return net, *map(np.concatenate, (x, u, y))
 
 
-def with_dead_time(seed):
+def with_dead_time(seed, longest=18):
     """A stable random network with short and long delays on inputs and couplings, and D."""
     net, rng = random_network(seed, size=3, radius=0.8)[0], np.random.default_rng(seed)
-    for name, longest in zip(net.names, (3, 18, 0), strict=True):
+    for name, delay in zip(net.names, (3, longest, 0), strict=True):
         n_u = net[name]["B"].shape[1]
-        net.update(name, delay=longest - np.arange(n_u) % (longest + 1))
+        net.update(name, delay=delay - np.arange(n_u) % (delay + 1))
     net.update("s0", D=0.2 * rng.standard_normal(2 * net["s0"]["B"].shape[1:]))
     net.couple(source="s0", target="s1", A=net._incoming["s1"]["s0"].A, delay=2)
     net.couple(source="s0", target="s2", A=net._incoming["s2"]["s0"].A, delay=6)
