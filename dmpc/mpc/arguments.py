@@ -40,11 +40,11 @@ class Arguments:
         else:
             measured = self._realised_state(x)
         u_prev = memory.u_prev if u_prev is None else signals["u"].vector("u_prev", u_prev)
-        if not keywords or not (schedules := self._reader.read(keywords, self._options.horizon)):
+        if not keywords:
             return measured, u_prev, memory.paid, NO_TARGETS
+        schedules, paid = self._reader.read(keywords, self._options.horizon), memory.paid
         self._check_effect(schedules)
-        paid = memory.paid
-        if "paid" in schedules:
+        if "paid" in schedules.arrays:
             paid = np.where(
                 schedules.given["paid"], schedules["paid"][:, 0], 0.0 if paid is None else paid
             )
@@ -84,7 +84,7 @@ class Arguments:
 
     def _check_effect(self, schedules: Schedules) -> None:
         options = self._options
-        if "y_ref" in schedules and not ("Qy" in schedules or self._weighs_outputs):
+        if "y_ref" in schedules.arrays and not ("Qy" in schedules or self._weighs_outputs):
             raise ValueError(
                 "y_ref would have no effect, because no subsystem has an output weight: give Qy, "
                 "or pass the x_ref and u_ref that dmpc.steady_state finds"

@@ -29,6 +29,8 @@ from dmpc.qp.status import Status
 from dmpc.solvers.method import Solution
 from dmpc.solvers.staged import StagedSolver
 
+_SOLVED = Status.SOLVED  # an enum's member is slow to look up
+
 
 class Planner:
     """Its vectors are whole ones, or with `local=True` the rank's own.
@@ -75,11 +77,7 @@ class Planner:
             net, None if expansion else (self._partition or horizon).signals
         )
         self._has_limits = bool(self.model._joint) and bool(self.reader.signals["row"].size)
-        self._number_lines()
-
-    @property
-    def solver(self) -> StagedSolver:
-        return self._own.solver
+        self._adopt_pattern()
 
     @property
     def signals(self) -> Mapping[str, Signal]:
@@ -98,17 +96,15 @@ class Planner:
             x, u_prev, paid = map(partition.own, ("x", "u", "meter"), (x, u_prev, paid))
             targets = targets if targets is NO_TARGETS else partition.own_targets(targets)
         if targets is not own.targets or link.size > 1:
-            own.load(targets)
+            self._load(targets)
         horizon, solver = own.horizon, own.solver
-        if horizon is not self._numbered:
-            self._number_lines()
         if not self._options.warm_start:
             solver.forget()
 
         past = horizon.past(x, u_prev, paid)
         solution = solver.solve(past, self._options.settings.deadline(started))
 
-        z, failed = solution.iterate.z.copy(), solution.status is not Status.SOLVED
+        z, failed = solution.iterate.z.copy(), solution.status is not _SOLVED
         if failed:
             z[horizon.inputs] = np.nan_to_num(z[horizon.inputs])
         if horizon.has_moves or failed or (targets is not NO_TARGETS and targets.scheduled):
@@ -170,7 +166,7 @@ class Planner:
     def restored(cls, snapshot: tuple[Any, ...], options: Options, link: Link) -> "Planner":
         net, expansion, scheduled, targets, memory = snapshot
         planner = cls(net, expansion, options, link, scheduled=scheduled)
-        planner._own.load(targets or NO_TARGETS)
+        planner._load(targets or NO_TARGETS)
         planner.solver.restore(memory)
         return planner
 
@@ -184,8 +180,15 @@ class Planner:
             raise ValueError("problem() shows the whole problem, which no rank has with local=True")
         return horizon
 
-    def _number_lines(self) -> None:
-        """Find the lines of the user's inputs and states among all ranks' variables."""
+    def _load(self, targets: Targets) -> None:
+        try:
+            self._own.load(targets)
+        finally:
+            if self._own.solver is not self.solver:
+                self._adopt_pattern()
+
+    def _adopt_pattern(self) -> None:
+        """Take the solver, and find the user's inputs and states among all ranks' variables."""
         horizon, link = self._horizon, self._link
         inputs, states = horizon.inputs, horizon.states
         if self._partition:
@@ -194,11 +197,11 @@ class Planner:
             inputs, states = self._whole("u", first + inputs), self._whole("x", first + states)
         self._rows = inputs, states[self.expansion.states] if self.expansion else states
         self._all_limits_have_rows = self._has_limits and bool((horizon.limit_rows >= 0).all())
-        self._numbered = horizon
+        self.solver: StagedSolver = self._own.solver
 
     def _shadow_prices(self, solution: Solution) -> Array:
         rows = self._horizon.limit_rows
-        if solution.status is not Status.SOLVED:
+        if solution.status is not _SOLVED:
             return np.full((len(rows), self._options.horizon), np.nan)
         iterate: Any = solution.iterate
         fast = hasattr(iterate, "multipliers_of")

@@ -25,6 +25,7 @@ from dmpc.qp.status import Status
 Call = tuple[Array, Any, Array | None, Targets, Targets, Array | None, Array, Memory]
 
 _CALLER = 4  # the depth of the user's call below a warning
+_SOLVED = Status.SOLVED
 
 
 class Stepping:
@@ -111,14 +112,15 @@ class Stepping:
         return state, u_prev, paid, targets, given, estimate, x, memory
 
     def _solve(self, call: Call, started: float) -> Plan:
-        self._plan = plan = self._usable().plan(*call[:4], started)
-        plan._targets = call[4]
-        return plan
+        state, u_prev, paid, targets, given, _, _, _ = call
+        self._plan = self._usable().plan(state, u_prev, paid, targets, started)
+        self._plan._targets = given
+        return self._plan
 
     def _step(self, call: Call, started: float) -> Array:
         plan = self._solve(call, started)
         self._planner.solver.advance()
-        if plan.status is not Status.SOLVED:
+        if plan.status is not _SOLVED:
             return self._step_without_plan(call, plan)
         u = plan._signals[:, 1][plan._rows[0]]
         held = plan.inputs[:, 1:].copy() if self._options.on_failure == "hold" else None
