@@ -80,7 +80,8 @@ class _PartWriter(Writer):
         if self._pattern.pinned:
             visible = self._pattern.visible
             size = n_x if visible is None else visible.get(name, 0)
-            self.rows(t.TERMINAL, LAST, *[constant(0.0, size)] * 3)
+            none = constant(0.0, size)
+            self.rows(t.TERMINAL, LAST, none, none, none)
             self.term(me, t.X, _identity(size))
         self._moves(me, own)
         self._outputs(me, own)

@@ -134,7 +134,7 @@ class Scheduler:
             np.arange(len(block)) - (size.cumsum() - size)[block], width[block]
         )
         # A subsystem's dynamics are its first rows.
-        row = np.searchsorted(layout.qp.row_block, target)[block] + down
+        row = np.searchsorted(layout.qp.row_block, target).take(block) + down
         variable = layout.starts[np.where(lag, t.X, t.U), source][block] + across
         wanted = row * 2 * len(layout.qp.variable_block) + 2 * variable + lag[block]
         keys, order = self._sorted_entries

@@ -35,6 +35,11 @@ class HorizonSolver:
     or entries which the pattern lacks brings a new `horizon` and `solver`, once.
     """
 
+    horizon: Horizon
+    solver: StagedSolver
+    qp: StagedQP
+    _unsure: bool  # after an interruption, the solver may hold other matrices than those of `qp`
+
     def __init__(
         self,
         horizon: Horizon,
@@ -90,9 +95,7 @@ class HorizonSolver:
                 _moved(earlier.iterate.z, horizon.variable_origins(previous.horizon)),
                 _moved(earlier.iterate.multipliers, horizon.row_map.origin),
             )
-        self.horizon: Horizon = horizon
-        self.solver: StagedSolver = solver
-        self.qp, self._unsure = qp, False  # unsure: the solver may hold other matrices than qp's
+        self.horizon, self.solver, self.qp, self._unsure = horizon, solver, qp, False
 
 
 def _moved(lines: Array, origin: Index) -> Array:

@@ -38,7 +38,7 @@ class Targets(NamedTuple):
         )
 
     def equals(self, other: "Targets") -> bool:
-        for p, q in zip(self[:6], other, strict=False):
+        for p, q in zip(self[:6], other[:6], strict=False):
             if p is not q and (p is None or q is None or not _equal(p, q)):
                 return False
         return not (self.scheduled or other.scheduled) or self.schedules == other.schedules

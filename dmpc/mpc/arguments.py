@@ -127,7 +127,7 @@ def late_inputs(net: Network, horizon: int) -> str | None:
                 if B is not None:
                     np.minimum(shortest[source], lag, out=shortest[source], where=B.any(axis=0))
     for name, lags in shortest.items():
-        for k in np.flatnonzero((horizon <= lags) & (lags < np.inf)):
+        for k in np.flatnonzero((horizon <= lags) & (lags < np.inf)).tolist():
             return (
                 f"subsystem {name!r}: the input {net._subsystems[name].label('u', k)} has a dead "
                 f"time of {lags[k]:g} steps, so it has no effect within the horizon of {horizon}; "

@@ -92,7 +92,8 @@ class Packing:
         vector = np.zeros(self.size)
         *places, held = np.split(vector, self._edges[:-1])
         d_prev = (self._resting_d if memory.d_prev is None else memory.d_prev)[:, 0]
-        for place, value in zip(places, memory._replace(d_prev=d_prev), strict=False):
+        values = memory.u_prev, d_prev, memory.estimate, memory.state, memory.paid
+        for place, value in zip(places, values, strict=True):
             if len(place) and value is not None:
                 place[:] = value[: len(place)]  # an estimate may have a covariance after it
         if self._held and memory.held is not None:

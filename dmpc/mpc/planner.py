@@ -203,12 +203,10 @@ class Planner:
         rows = self._horizon.limit_rows
         if solution.status is not _SOLVED:
             return np.full((len(rows), self._options.horizon), np.nan)
-        iterate: Any = solution.iterate
-        fast = hasattr(iterate, "multipliers_of")
         if self._all_limits_have_rows:
-            return iterate.multipliers_of(rows) if fast else iterate.multipliers[rows]
+            return solution.iterate.multipliers_of(rows)
         prices = np.zeros((len(rows), self._options.horizon))
-        prices[rows >= 0] = iterate.multipliers[rows[rows >= 0]]
+        prices[rows >= 0] = solution.iterate.multipliers_of(rows[rows >= 0])
         return prices
 
     def _diagnose(self, plan: Plan, solution: Solution, targets: Targets) -> None:
