@@ -96,6 +96,11 @@ class Deployment:
     def reset(self) -> None:
         """New processes have nothing to forget."""
 
+    def _previous_input(self) -> Array:
+        """Before the first step: the operating point, within the limits."""
+        limits = (self._reader.default(key)[:, 0] for key in ("u_min", "u_max"))
+        return self._reader.signals["u"].operating_point.clip(*limits)
+
     def summary(self) -> str:
         replies = [reply for step in self.replies for reply in step]
         return (

@@ -8,31 +8,41 @@ plan s and the multiplier λ. So a message keeps its meaning while the two ends 
     when (s', λ') arrives:    centre += a (s' − centre)      price += a (−λ' − price)
 """
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from dmpc._types import Array, Mask
+from dmpc._types import Array
 from dmpc.agents.decomposition import Assignment
 from dmpc.agents.message import Flag, Message
 from dmpc.agents.penalty import agreed
 from dmpc.agents.scales import Scales
 from dmpc.model.network import Network
-from dmpc.model.parts import Penalty
+from dmpc.model.parts import Constraint, Penalty
 
 _RELAXATION = 0.8  # a; it must be below 1 for convergence under loss and on linear programs
 # Towards a silent neighbour, a copy is held to its last plan with this multiple of ρ, and an own
 # signal let go with the inverse. A hard limit in its place could make the problem infeasible.
 _STIFF = 1e3
-_DRIFT = 1.5  # the factor by which ρ may be off before the local matrices are changed for it
+_GROWTH = 2.0  # of an unlimited signal's plan, before its announced range and with it ρ follow
 _FIRST_ADAPTATION = 10  # rounds; the intervals then grow, so that ρ settles
 _INTERVAL_GROWTH = 1.3
 _LARGEST_CHANGE = 4.0  # of ρ in one adaptation
 _LARGEST_GAIN = 1e4  # of ρ over the model's, either way
+_PENALTIES = 1e-100, 1e100  # ρ stays between these whatever is announced, so that nothing overflows
+_INACTIVE = 1e-4  # a multiplier below this times ρ and the signal's size is a solver's rounding
 _NEGLIGIBLE = 1e-3  # a signal counts as zero if its cost is this squared of the largest one's
 
 _PLANS = "centre", "price", "values", "multipliers", "their_values", "their_multipliers"
 _MEMORY = (*_PLANS, "their_scales", "gain", "met", "assumed")
+
+
+class Terms(NamedTuple):
+    """The cost ½ weight · dist(s − centre, [lower, upper])² of each signal. `None` is [0, 0]."""
+
+    weight: Array
+    centre: Array
+    interval: tuple[Array, Array] | None = None
 
 
 class Consensus:
@@ -46,19 +56,17 @@ class Consensus:
     their_multipliers: Array
 
     def __init__(self, net: Network, assignment: Assignment, steps: int) -> None:
-        interfaces = assignment.interfaces
-
-        def each(flags: Sequence[bool]) -> Mask:
-            return np.array(flags, bool).repeat([interface.size for interface in interfaces])
-
-        self._owned = each([i.owner == assignment.name for i in interfaces])
-        self._coupling = each([bool(i.source) for i in interfaces])
-        self._limit = each(
-            [not (i.source or isinstance(net._joint[i.target], Penalty)) for i in interfaces]
-        )
-        self._stages = ~each([i.terminal for i in interfaces])[:, None] | (
-            np.arange(steps) == steps - 1
-        )
+        interfaces, each = assignment.interfaces, assignment.each
+        self._owned, self._coupling = assignment.owned, each(lambda i: bool(i.source))
+        self._limit = each(lambda i: not (i.source or isinstance(net._joint[i.target], Penalty)))
+        self._stages = ~each(lambda i: i.terminal)[:, None] | (np.arange(steps) == steps - 1)
+        self._allotted, self._equality = np.zeros((2, len(self._owned)), bool)
+        ends = np.cumsum([interface.size for interface in interfaces])
+        for interface, end in zip(interfaces, ends, strict=True):
+            if not interface.source and isinstance(row := net._joint[interface.target], Constraint):
+                lines = slice(end - interface.size, end)
+                self._allotted[lines] = self._owned[lines]
+                self._equality[lines] = (row.lower == row.upper) @ interface.effect
         self.forget()
 
     def forget(self) -> None:
@@ -88,28 +96,24 @@ class Consensus:
         """Start a step from the agent's last plan, in which the signals have these values."""
         self._scales, self._stale = scales, True
         self._planned = values * self._stages
+        self._span = np.where(scales.span > 0, scales.span, scales.reach)  # as announced
+        self._follow(self._planned)
         self._mark: tuple[Array, Array] | None = None
         self._next_adaptation = _FIRST_ADAPTATION
 
-    def terms(self) -> tuple[Array, Array]:
-        """The weight and the centre of each signal's term in the local problem."""
+    def terms(self) -> Terms:
+        """What the local problem pays for each signal."""
         if self._stale:
             self._choose_penalty()
-        weight, centre, price = self.penalty, self.centre, self.price
         if self.assumed.any() or not self.met.all():
-            held, kept = self.assumed & ~self._owned, (self.assumed | ~self.met) & self._owned
-            # In a row the agent stays near its last plan, which the host counts on.
-            free = kept & (self._coupling | ~self.met) & (self._scales.curvature > 0)
-            weight = weight * np.where(held, _STIFF, np.where(free, 1 / _STIFF, 1.0))
-            centre, price = centre.copy(), price.copy()
-            centre[held], price[held] = self.their_values[held], 0.0
-            centre[kept], price[kept] = self._planned[kept], -self.their_multipliers[kept]
-        return weight, centre + price / weight[:, None]
+            return self._terms_in_silence()
+        return Terms(self.penalty, self.centre + self.price / self.penalty[:, None])
 
     def take(self, values: Array) -> None:
         """Take the solution of the local problem."""
         self.values = values * self._stages
         self.multipliers = self.price + self.penalty[:, None] * (self.centre - self.values)
+        self._follow(self.values)
         unheard = self.assumed | ~self.met
         self.multipliers[unheard] = -self.their_multipliers[unheard]
 
@@ -151,42 +155,64 @@ class Consensus:
 
     def announcement(self) -> Array:
         """The scales that the neighbours are told."""
-        return np.array([self._own_span(), self._own_curvature(), self.gain])
+        return np.array([self._span, self._own_curvature(), self.gain])
 
     def disagreement(self, their_values: Array) -> float:
         """The largest gap between the two ends, as a part of the signal's range."""
         span = np.maximum(self._scales.span, self.their_scales[0])
-        span = np.where(span > 0, span, self._magnitude(their_values))
-        return _largest(self.values - their_values, span)
+        return _largest(self.values - their_values, np.maximum(span, self._magnitude(their_values)))
 
     def residual(self, cost_scale: float) -> float:
         """The primal and dual residuals, relative to the smallest change that matters.
 
         That is the change which costs `cost_scale`, if the limits and the plan allow so little.
         """
-        span = np.maximum(self._scales.span, self.their_scales[0])
+        span = self._scales.span
         scale = np.maximum(self._magnitude(self.their_values), np.sqrt(cost_scale / self.penalty))
         scale = np.where(span > 0, np.minimum(span, scale), scale)
         dual = _largest(self.multipliers + self.their_multipliers, scale * self.penalty)
         return max(_largest(self.values - self.their_values, scale), dual)
+
+    def _terms_in_silence(self) -> Terms:
+        """The terms if some neighbours are taken to follow their last plans and prices."""
+        held, kept = self.assumed & ~self._owned, (self.assumed | ~self.met) & self._owned
+        # Where a constraint was active, a member keeps within what the host has allotted to it.
+        capped = self.assumed & self.met & self._allotted
+        # In a meter or penalty it stays near its last plan, which the host counts on.
+        free = kept & (self._coupling | ~self.met) & (self._scales.curvature > 0)
+        weight = self.penalty * np.select([held | capped, free], [_STIFF, 1 / _STIFF], 1.0)
+        centre, price = self.centre.copy(), self.price.copy()
+        centre[kept], price[kept] = self._planned[kept], -self.their_multipliers[kept]
+        centre[held | capped], price[held | capped] = self.their_values[held | capped], 0.0
+        interval = None
+        if (one_sided := (capped & ~self._equality)[:, None]).any():
+            noise = (_INACTIVE * self.penalty * self._magnitude(self.their_values))[:, None]
+            interval = (
+                np.where(one_sided & (self.their_multipliers >= -noise), -np.inf, 0.0),
+                np.where(one_sided & (self.their_multipliers <= noise), np.inf, 0.0),
+            )
+        return Terms(weight, centre + price / weight[:, None], interval)
 
     def _magnitude(self, their_values: Array) -> Array:
         largest = np.maximum(np.abs(self.values), np.abs(their_values)).max(axis=1)
         root = np.sqrt(self.penalty)
         return np.maximum(largest, _NEGLIGIBLE * (root * largest).max(initial=0.0) / root)
 
-    def _own_span(self) -> Array:
-        planned = np.abs(self.values).max(axis=1) * self._owned
-        return np.where(self._scales.span > 0, self._scales.span, planned)
+    def _follow(self, values: Array) -> None:
+        """An own signal without limits has its largest planned value in place of a range."""
+        planned = np.abs(values).max(axis=1)
+        grown = self._owned & (self._scales.span == 0) & (planned > _GROWTH * self._span)
+        if grown.any():
+            self._span[grown], self._stale = planned[grown], True
 
     def _own_curvature(self) -> Array:
         span = self.their_scales[0]
         return self._scales.curvature + self._scales.price / np.where(span > 0, span, np.inf)
 
     def _choose_penalty(self) -> None:
-        span = np.maximum(self._own_span(), self.their_scales[0])
+        span = np.maximum(self._span, self.their_scales[0])
         best = self.gain * agreed(self._own_curvature(), self.their_scales[1], self._limit, span)
-        self.penalty, self._stale = best, False
+        self.penalty, self._stale = best.clip(*_PENALTIES), False
 
 
 def _largest(gaps: Array, scale: Array) -> float:

@@ -210,22 +210,30 @@ class Agent(AgentController):
         self._receive(started, end)
         node.solve(deadline)
         while node.has_plan and node.round < self._rounds and perf_counter() < end:
-            if node.termination.solved or mailbox.exhausted(node):
+            if node.termination.solved or (node.round and mailbox.exhausted(node)):
                 break
             transport.send(node.messages())
-            until = perf_counter() + _LONGEST_WAIT * (end - perf_counter())
-            self._receive(started, end)
-            while node.round and not mailbox.complete(node) and perf_counter() < until:
-                self._receive(until, end)
+            self._wait(end)
             mailbox.deliver(node)
             node.solve(deadline)
         node.finish(deadline)
         if node.has_plan:
             transport.send(node.messages(closing=True))
-        transport.discard_unsent()
+        transport.unsent.clear()
         if node.termination.solved and node.near_convergence:
             return Status.SOLVED
         return Status.TIME_LIMIT if perf_counter() >= end else Status.MAX_ITER
+
+    def _wait(self, end: float) -> None:
+        """Receive until the round is complete, or the node has moved to a later step."""
+        node, now = self._node, perf_counter()
+        until = now + _LONGEST_WAIT * (end - now)
+        self._receive(now, end)
+        while node.round and perf_counter() < until:
+            connecting = node.round == 1 and self._transport.unsent
+            if self._mailbox.complete(node) and not connecting:
+                break
+            self._receive(until, end)
 
     def _receive(self, until: float, end: float) -> None:
         """Wait for messages until that time, and read those that are there until the `end`."""

@@ -1,7 +1,7 @@
 """Which subsystems and rows each agent has, and which signals it has in common with whom."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -50,6 +50,16 @@ class Assignment:
     subsystems: list[str] = field(default_factory=list)
     hosted: list[str] = field(default_factory=list)  # constraints, penalties and meters
     interfaces: list[Interface] = field(default_factory=list)
+
+    @property
+    def owned(self) -> Mask:
+        """For each common signal, whether it is this agent's own, and not its copy."""
+        return self.each(lambda interface: interface.owner == self.name)
+
+    def each(self, test: Callable[[Interface], bool]) -> Mask:
+        """For each common signal, whether its interface passes the test."""
+        passed = np.array([test(interface) for interface in self.interfaces], bool)
+        return passed.repeat([interface.size for interface in self.interfaces])
 
     def borders(self) -> dict[str, list[Interface]]:
         """The interfaces with each neighbour."""

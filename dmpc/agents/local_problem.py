@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from dmpc._types import Array
+from dmpc.agents.admm import Terms
 from dmpc.agents.decomposition import Assignment
 from dmpc.agents.local_network import LocalNetwork
 from dmpc.comm.link import Link
@@ -43,7 +44,7 @@ class LocalPlan(NamedTuple):
 
 
 class LocalProblem:
-    """Minimises the agent's cost + Σ ½ weight (s − centre)² over its common signals s.
+    """Minimises the agent's cost + ADMM's `Terms` on its common signals s.
 
     If its hard limits conflict, those on states, outputs and rows are widened by their shortfall
     for the rest of the step, because neighbours may have caused that and the plant needs an input.
@@ -58,9 +59,7 @@ class LocalProblem:
         settings: Settings,
     ) -> None:
         self._local, self._assignment, self._settings = local, assignment, settings
-        interfaces = assignment.interfaces
-        sizes = [interface.size for interface in interfaces]
-        self.owned = np.repeat([i.owner == assignment.name for i in interfaces], sizes).astype(bool)
+        self.owned = assignment.owned
         own = {name: local.net._subsystems[name].n_x for name in assignment.subsystems}
         self._set_up(Horizon(local.net, steps, pinned, Link(), visible=own))
         self._qp = self._posed = self._horizon.qp
@@ -97,9 +96,9 @@ class LocalProblem:
             self._z[:, 0] = self._past
             self._solver.advance()
 
-    def solve(self, weight: Array, centre: Array, deadline: float) -> Status:
+    def solve(self, terms: Terms, deadline: float) -> Status:
         """Find a new plan. The last one stays unless the status is `solved`."""
-        solution = self._attempt(weight, centre, deadline)
+        solution = self._attempt(terms, deadline)
         for attempt in range(_WIDENINGS):
             if solution.certificate is None:
                 break
@@ -107,7 +106,7 @@ class LocalProblem:
             self.conflicts = self.conflicts or tuple(found)
             if not self._widen(solution.certificate, 1 + _ROOM * 2**attempt):
                 break
-            solution = self._attempt(weight, centre, deadline)
+            solution = self._attempt(terms, deadline)
         if solution.ray is not None:
             self.unbounded = tuple(unlimited_inputs(self._horizon, solution.ray))
         if solution.status is Status.SOLVED:
@@ -159,8 +158,8 @@ class LocalProblem:
         self.__dict__.update(state)
         self._solver = self._new_solver()
 
-    def _attempt(self, weight: Array, centre: Array, deadline: float) -> Solution:
-        qp, owned = self._qp, self.owned
+    def _attempt(self, terms: Terms, deadline: float) -> Solution:
+        qp, owned, (weight, centre, interval) = self._qp, self.owned, terms
         changed = self._weight is None or not np.array_equal(weight, self._weight)
         if changed:
             self._weight, self._matrices = None, self._weighted(qp, weight)
@@ -170,6 +169,8 @@ class LocalProblem:
             edits.writable("offset", qp.steps)[self._rows] = (centre - self._constant)[
                 self._in_rows
             ]
+        for side, limits in zip(("lower", "upper"), interval or (), strict=False):
+            edits.put(side, self._rows, limits[self._in_rows])
         qp = replace(edits.result(), **self._matrices)
         (self._solver.update_matrices if changed else self._solver.update_vectors)(qp)
         self._weight = weight.copy()

@@ -56,7 +56,7 @@ class Mailbox:
         for name, border in node.borders.items():
             rounds = [m.round for m in self._queues[name] if m.step == node.step]
             news |= bool(rounds)
-            waited_for = name not in self._overdue and name not in self._ended
+            waited_for = not (name in self._overdue or name in self._ended or border.mismatch)
             if waited_for and max(rounds, default=border.round) < node.round:
                 return False
         return news or self.exhausted(node)
@@ -64,7 +64,8 @@ class Mailbox:
     def exhausted(self, node: Node) -> bool:
         """Whether all neighbours have ended this step, and the node has their last messages."""
         waiting = (m.step == node.step for queue in self._queues.values() for m in queue)
-        return len(self._ended) == len(node.borders) and not any(waiting)
+        done = (name in self._ended or border.mismatch for name, border in node.borders.items())
+        return all(done) and not any(waiting)
 
     def deliver(self, node: Node) -> None:
         """Give the node each neighbour's message of this round, or the nearest that there is."""

@@ -102,11 +102,11 @@ class Node:
             return
         problem, consensus, before = self.problem, self.consensus, self.problem.inputs()
         consensus.adapt(self.round)
-        self.status = problem.solve(*consensus.terms(), deadline)
+        self.status = problem.solve(consensus.terms(), deadline)
         if self.status is Status.NUMERICAL and not self.has_plan:
             consensus.forget()  # a neighbour's numbers may be the cause
             consensus.begin(self._scales, problem.signals())
-            self.status = problem.solve(*consensus.terms(), deadline)
+            self.status = problem.solve(consensus.terms(), deadline)
         self.news = self.converged = False
         if self.status is Status.SOLVED:
             self.has_plan = True

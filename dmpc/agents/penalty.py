@@ -15,6 +15,7 @@ from dmpc.model.network import Network
 from dmpc.model.parts import Joint, Penalty, Subsystem
 
 _FREQUENCIES = 8  # spaced by equal factors, from a quarter wave a horizon to the fastest
+_NO_RANGE = 1e-50
 _SINGULAR = 1e-9  # added to a unit diagonal, for inputs that cancel each other at no cost
 # Curvatures without limits are too low once limits bind, and too high a penalty costs less than
 # too low a one.
@@ -52,7 +53,9 @@ def curvatures(
             if interface.owner == assignment.name:
                 found.append(1 / _flexibility(interface, responses))
             elif interface.source:
-                found.append(_along(interface.effect, responses[interface.target].resistance).max(axis=0))
+                found.append(
+                    _along(interface.effect, responses[interface.target].resistance).max(axis=0)
+                )
             elif isinstance(part := net._joint[interface.target], Penalty):
                 found.append(_along(interface.effect, _dense(part.weight)))
             else:
@@ -68,7 +71,7 @@ def agreed(ours: Array, theirs: Array, limits: Mask, span: Array) -> Array:
     """
     mean = _COUPLING_FACTOR * np.sqrt(ours) * np.sqrt(theirs)
     penalty = np.where(limits | (mean == 0), ours + theirs, mean)
-    return np.where(penalty > 0, penalty, np.where(span > 0, span, 1.0) ** -2.0)
+    return np.where(penalty > 0, penalty, np.where(span > _NO_RANGE, span, 1.0) ** -2.0)
 
 
 def _response(
@@ -87,7 +90,9 @@ def _response(
                 weight += terms[name].T @ _dense(penalty.weight) @ terms[name]
 
     # Waves that grow by e over the horizon stand for its finite length, and miss integrators.
-    z = np.exp(1 / steps + 1j * np.geomspace(np.pi / (2 * steps), np.pi, _FREQUENCIES))[:, None, None]
+    z = np.exp(1 / steps + 1j * np.geomspace(np.pi / (2 * steps), np.pi, _FREQUENCIES))[
+        :, None, None
+    ]
     resolvent = np.linalg.inv(z * np.eye(part.n_x) - part.A)
     to_inputs = resolvent @ part.B
     moves = 0.0 if part.S is None else np.abs(1 - 1 / z) ** 2 * _dense(part.S)

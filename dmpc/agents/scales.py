@@ -15,9 +15,10 @@ _DRIFT = 2.0  # the factor by which a weight may change before the penalty follo
 
 
 class Scales(NamedTuple):
-    """The first three have an entry for each common signal, with 0 where nothing is known."""
+    """The first four have an entry for each common signal, with 0 where nothing is known."""
 
     span: Array  # the range that the limits leave to an own signal
+    reach: Array  # the change of an own signal that costs as much as an input's whole range
     curvature: Array
     price: Array  # for the copy of a meter's member: the size of the tariff
     input_span: Array
@@ -29,6 +30,7 @@ class ScaleEstimator:
 
     def __init__(self, net: Network, assignment: Assignment, local: LocalNetwork, steps: int):
         self._assignment, self._local, self._steps = assignment, local, steps
+        self._owned = assignment.owned
         joined = (interface.target for interface in assignment.interfaces if not interface.source)
         self._rows = [net._joint[name] for name in dict.fromkeys([*assignment.hosted, *joined])]
         self._known: tuple[Array, Array] | None = None  # weights, and the curvatures from them
@@ -83,7 +85,10 @@ class ScaleEstimator:
         span, input_span = (
             np.nan_to_num(a, posinf=0) for a in (np.hstack(ranges), spans["u"][own])
         )
-        return Scales(span, self._known[1], np.hstack(prices), input_span, weights["u"][own])
+        costs, curvature = weights["u"][own] * input_span**2, self._known[1]
+        cost = costs[costs > 0].min() if costs.any() else 0.0
+        reach = np.sqrt(cost / np.where(self._owned & (curvature > 0), curvature, np.inf))
+        return Scales(span, reach, curvature, np.hstack(prices), input_span, weights["u"][own])
 
     def _span(self, schedules: Schedules, kind: str) -> Array:
         """From the lowest to the highest finite limit, in the network or the schedule; else inf."""

@@ -36,7 +36,7 @@ class Transport:
         self._allowed: dict[str, str] = {}  # public key → name
         self._outlets: dict[str, Any] = {}
         self._dialled: dict[str, float] = {}
-        self._unsent: dict[str, bytes] = {}
+        self.unsent: dict[str, bytes] = {}
         self.dropped: Counter[str] = Counter({"unknown key": 0})
 
         self._context = zmq.Context()
@@ -81,7 +81,7 @@ class Transport:
         for name, peer in self._peers.items():
             if peers.get(name) != peer:
                 self._outlets.pop(name).close(0)
-                self._unsent.pop(name, None)
+                self.unsent.pop(name, None)
         self._peers = dict(peers)
         for name in peers.keys() - self._outlets.keys():
             self._dial(name)
@@ -93,17 +93,14 @@ class Transport:
             self._dial(name)
 
     def send(self, messages: Mapping[str, bytes]) -> None:
-        self._unsent.update(messages)
+        self.unsent.update(messages)
         self._flush()
-
-    def discard_unsent(self) -> None:
-        self._unsent.clear()
 
     def receive(self, until: float) -> Iterator[tuple[str, bytes]]:
         """The senders and bytes of what has arrived, after waiting for some until that time."""
         zmq, poller = self._zmq, self._zmq.Poller()
         poller.register(self._inlet, zmq.POLLIN)
-        for name in self._unsent:
+        for name in self.unsent:
             poller.register(self._outlets[name], zmq.POLLOUT)
         poller.poll(max(0, math.ceil(1000 * (until - perf_counter()))))
         self._flush()
@@ -123,12 +120,12 @@ class Transport:
         self._context.term()  # this ends the thread, which closes its own sockets
 
     def _flush(self) -> None:
-        for name, data in list(self._unsent.items()):
+        for name, data in list(self.unsent.items()):
             try:
                 self._outlets[name].send(data, self._zmq.NOBLOCK)
             except self._zmq.Again:
                 continue
-            del self._unsent[name]
+            del self.unsent[name]
 
     def _socket(self, kind: int, address: str) -> Any:
         socket = self._context.socket(kind)
