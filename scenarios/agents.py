@@ -1,4 +1,4 @@
-"""`dmpc keys`, and `dmpc run NAME --agents`: a scenario's controller as processes on this machine."""
+"""`dmpc keys`, and `dmpc run NAME --agents`: a scenario's controller as local processes."""
 
 import contextlib
 import signal

@@ -159,7 +159,7 @@ class Consensus:
 
     def disagreement(self, their_values: Array) -> float:
         """The largest gap between the two ends, as a part of the signal's range."""
-        span = np.maximum(self._scales.span, self.their_scales[0])
+        span = np.maximum(self._span, self.their_scales[0])
         return _largest(self.values - their_values, np.maximum(span, self._magnitude(their_values)))
 
     def residual(self, cost_scale: float) -> float:
@@ -182,8 +182,8 @@ class Consensus:
         free = kept & (self._coupling | ~self.met) & (self._scales.curvature > 0)
         weight = self.penalty * np.select([held | capped, free], [_STIFF, 1 / _STIFF], 1.0)
         centre, price = self.centre.copy(), self.price.copy()
-        centre[kept], price[kept] = self._planned[kept], -self.their_multipliers[kept]
-        centre[held | capped], price[held | capped] = self.their_values[held | capped], 0.0
+        centre[kept], centre[held | capped] = self._planned[kept], self.their_values[held | capped]
+        price[held | kept] = -self.their_multipliers[held | kept]
         interval = None
         if (one_sided := (capped & ~self._equality)[:, None]).any():
             noise = (_INACTIVE * self.penalty * self._magnitude(self.their_values))[:, None]
@@ -206,8 +206,12 @@ class Consensus:
             self._span[grown], self._stale = planned[grown], True
 
     def _own_curvature(self) -> Array:
-        span = self.their_scales[0]
-        return self._scales.curvature + self._scales.price / np.where(span > 0, span, np.inf)
+        """A host's own terms in a row stand in for a member that has no estimate."""
+        span, theirs = self.their_scales
+        needed = self._owned | ~self._limit | (theirs == 0)
+        return needed * self._scales.curvature + self._scales.price / np.where(
+            span > 0, span, np.inf
+        )
 
     def _choose_penalty(self) -> None:
         span = np.maximum(self._span, self.their_scales[0])

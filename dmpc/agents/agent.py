@@ -29,14 +29,12 @@ from dmpc.solvers.settings import positive_number
 # may wake the process late.
 _FOR_ROUNDS = 0.75
 _FOR_SOLVES = 0.85
-_LONGEST_WAIT = (
-    1 / 3
-)  # of the time that is left, so that one silent neighbour leaves rounds for others
+_LONGEST_WAIT = 1 / 3  # of the time left, so that a silent neighbour leaves time for the others
 _LONGEST_STEP = 86_400.0  # seconds
 
 
 class MismatchError(CommunicationError, ValueError):
-    """A neighbour's horizon, period or couplings are not this agent's. `plan` was made without it."""
+    """A neighbour's horizon, period or couplings differ. `plan` was made without it."""
 
     plan: Any = None
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmpc._types import Array, Mask
-from dmpc.agents.decomposition import Assignment, Interface
+from dmpc.agents.decomposition import Assignment
 from dmpc.model.network import Network
 from dmpc.model.parts import Joint, Penalty, Subsystem
 
@@ -28,6 +28,7 @@ class _Response(NamedTuple):
     to_inputs: Array  # x = to_inputs · u
     flexibility: Array  # the inverse of the cost's curvature in u
     resistance: Array  # the curvature of the least cost in what is added to x(t+1)
+    state_weight: Array  # the diagonal
 
 
 def curvatures(
@@ -51,7 +52,7 @@ def curvatures(
         }
         for interface in assignment.interfaces:
             if interface.owner == assignment.name:
-                found.append(1 / _flexibility(interface, responses))
+                found.append(1 / _flexibility(interface.x, interface.u, interface.size, responses))
             elif interface.source:
                 found.append(
                     _along(interface.effect, responses[interface.target].resistance).max(axis=0)
@@ -59,7 +60,11 @@ def curvatures(
             elif isinstance(part := net._joint[interface.target], Penalty):
                 found.append(_along(interface.effect, _dense(part.weight)))
             else:
-                found.append(np.zeros(interface.size))
+                x, u = (
+                    {name: interface.effect.T @ terms[name] for name in responses if name in terms}
+                    for terms in (part.x, part.u)
+                )
+                found.append(1 / _flexibility(x, u, interface.size, responses))
     return np.nan_to_num(np.concatenate(found), posinf=0.0).clip(min=0.0)
 
 
@@ -98,17 +103,22 @@ def _response(
     moves = 0.0 if part.S is None else np.abs(1 - 1 / z) ** 2 * _dense(part.S)
     flexibility = _inverse(R + moves + _adjoint(to_inputs) @ Q @ to_inputs)
     left = resolvent - to_inputs @ flexibility @ _adjoint(to_inputs) @ Q @ resolvent
-    return _Response(to_inputs, flexibility, _adjoint(resolvent) @ Q @ left)
+    return _Response(to_inputs, flexibility, _adjoint(resolvent) @ Q @ left, Q.diagonal())
 
 
-def _flexibility(interface: Interface, responses: Mapping[str, _Response]) -> Array:
-    """The inverse curvature along each own signal, at the frequency where it is cheapest."""
-    total = np.zeros((_FREQUENCIES, interface.size))
-    for name in interface.x | interface.u:
+def _flexibility(
+    x: Mapping[str, Array], u: Mapping[str, Array], size: int, responses: Mapping[str, _Response]
+) -> Array:
+    """The inverse curvature along Σ x[j] x_j + u[j] u_j, at the frequency where it is cheapest."""
+    total, direct = np.zeros((_FREQUENCIES, size)), np.zeros(size)
+    for name in {**x, **u}:
         response = responses[name]
-        gain = interface.x[name] @ response.to_inputs if name in interface.x else 0.0
-        total += _along(_adjoint(gain + interface.u.get(name, 0.0)), response.flexibility)
-    return np.asarray(total.max(axis=0))
+        gain = x[name] @ response.to_inputs if name in x else 0.0
+        total += _along(_adjoint(gain + u.get(name, 0.0)), response.flexibility)
+        if name in x:  # for a signal that no input moves
+            weighted = response.state_weight > 0
+            direct += x[name][:, weighted] ** 2 @ (1 / response.state_weight[weighted])
+    return np.where(total.any(axis=0), total.max(axis=0), direct)
 
 
 def _inverse(matrices: Array) -> Array:

@@ -1,6 +1,6 @@
 """Small networks and single nodes for the agents' tests."""
 
-import numpy as np
+from itertools import pairwise
 
 import dmpc
 
@@ -21,12 +21,7 @@ def chain(names="abc"):
     net = dmpc.Network(dt=1)
     for name in names:
         net.add(name, A=0.7, B=1, R=2, u_min=-1, u_max=1)
-    for ends in zip(names, names[1:], strict=False):
+    for ends in pairwise(names):
         for source, target in (ends, ends[::-1]):
             net.couple(source=source, target=target, A=0.25)
     return net
-
-
-def spans(net):
-    """The range of each input."""
-    return np.concatenate([net[name]["u_max"] - net[name]["u_min"] for name in net.names])

@@ -53,7 +53,7 @@ def test_so_do_groups_on_poor_links(seed):
 def test_ten_rounds_under_loss_give_the_same_inputs_in_any_units(seed):
     case, links = random_case(seed, most=4), dmpc.Links(loss=0.3)
     other, factors = in_other_units(case, seed)
-    (u, plan), (scaled, twin) = (step(each, links=links, tol=1e-6) for each in (case, other))
+    (u, plan), (scaled, twin) = (step(each, links=links) for each in (case, other))
     assert plan.status == "max_iter"
     assert_allclose(scaled / factors, u, atol=1e-4)
     assert twin.disagreement == pytest.approx(plan.disagreement, rel=1e-2)
@@ -69,7 +69,7 @@ def test_ten_rounds_with_30_percent_loss_are_near_the_central_loop(plant):
     )
     limits = np.concatenate([plant[name]["x_max"] for name in plant.names])
     assert run.cost == pytest.approx(central.cost, rel=0.005)
-    assert (np.abs(run.states).T <= 1.01 * limits).all()
+    assert (1.01 * limits >= np.abs(run.states).T).all()
     assert run.disagreement.min() > 0
 
 
@@ -139,7 +139,7 @@ def test_a_shared_limit_holds_through_an_outage_while_the_plans_do():
 def test_a_member_may_take_less_than_its_silent_host_allotted():
     agents = dmpc.Agents(pair(), 8, rounds=100, links=dmpc.Links(down={("a", "b"): [1]}))
     agents.step([-6, -6])
-    assert agents.step([-6, 6])[1] == pytest.approx(-1, abs=1e-3)
+    assert agents.step([-6, 12])[1] == pytest.approx(-1, abs=1e-3)
 
 
 def test_a_signal_without_limits_shows_no_disagreement_at_rest():

@@ -57,7 +57,7 @@ class Loop:
         return replies
 
     def rejoin(self):
-        """Step until all are at one step, with the central controller's inputs; return its number."""
+        """Step until all agree on the step and have the central inputs; return that step."""
         for _ in range(ATTEMPTS):
             replies = self.step().values()
             assert self.error < 1e-4 or all(reply.status != "solved" for reply in replies)
