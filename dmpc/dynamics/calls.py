@@ -41,18 +41,21 @@ class Call:
             raise self.error(f"must return shape ({n},), but returned shape {array.shape}", z)
         return array.reshape(n)
 
+    @property
+    def where(self) -> str:
+        if self.source is None:
+            return f"subsystem {self.target!r}"
+        return f"coupling from {self.source!r} to {self.target!r}"
+
     def error(self, what: str, z: Array) -> DynamicsError:
-        names, where = ("x", "u", "d"), f"subsystem {self.target!r}"
-        if self.source is not None:
-            names = ("x", "x_source", "u_source")
-            where = f"coupling from {self.source!r} to {self.target!r}"
+        names = ("x", "u", "d") if self.source is None else ("x", "x_source", "u_source")
         signals = np.split(z, np.cumsum(self.term.sizes[:2]))
         point = ", ".join(
             f"{name} = [{', '.join(f'{entry:.6g}' for entry in signal)}]"
             for name, signal in zip(names, signals, strict=True)
             if len(signal)
         )
-        return DynamicsError(f"{where}: at {point}, f {what}")
+        return DynamicsError(f"{self.where}: at {point}, f {what}")
 
 
 _DOMAIN_ERRORS = ("math domain error", "expected a nonnegative input", "expected a positive input")

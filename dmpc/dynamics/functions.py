@@ -61,7 +61,7 @@ class Functions:
         self._terms, self._places, self._point = terms, places, point
         self._steps, self._by_disturbances = steps, by_disturbances
         self._checks = 0
-        self._arrange(set())
+        self._arrange({})
 
     def __call__(self, signals: Array, derive: bool, tolerance: float) -> tuple[Array, Array]:
         """φ and, with `derive`, its Jacobian. They are NaN outside the functions' domain."""
@@ -116,13 +116,23 @@ class Functions:
             )
         return calls[0].error(what, points[0])
 
+    def untraced(self) -> list[str]:
+        """A sentence on each function that is called point by point."""
+        found: dict[int, str] = {}
+        for target, own in self._terms.items() if self._tracer.refused else ():
+            for source, term in own.items():
+                if reason := self._tracer.refused.get(id(term.function)):
+                    text = f"{Call(term, target, source).where}: f is called point by point"
+                    found.setdefault(id(term.function), f"{text}, because {reason}")
+        return list(found.values())
+
     def _arguments(self, term: Term, target: str, source: str | None) -> list[int]:
         """The places of a function's signals. The states of a dead time may follow a source's."""
         own = self._places[target]
         signals = own if source is None else (own.x, *self._places[source][:2])
         return [k for signal, size in zip(signals, term.sizes, strict=True) for k in signal[:size]]
 
-    def _arrange(self, refused: set[int]) -> None:
+    def _arrange(self, refused: dict[int, str]) -> None:
         """Trace the functions, and sort the subsystems into groups."""
         self._tracer = Tracer(refused)
         self._uses = Counter(id(t.function) for own in self._terms.values() for t in own.values())
@@ -187,11 +197,11 @@ class Functions:
         self._checks, attempt = self._checks + 1, 0
         with np.errstate(all="ignore"):
             while differing := {
-                id(sample.call.term.function)
+                id(sample.call.term.function): "its plain calls differ from its trace"
                 for tape, traces in self._samples.items()
                 for sample in _differing(tape, list(traces.values()), signals, self._checks)
             }:
-                self._arrange(self._tracer.refused | differing if attempt else set())
+                self._arrange(self._tracer.refused | differing if attempt else {})
                 attempt += 1
         return attempt == 0
 

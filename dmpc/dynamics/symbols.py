@@ -22,8 +22,8 @@ class Graph:
     def __init__(self, most_nodes: float = np.inf) -> None:
         self.nodes: list[Node] = []
         self.most_nodes = most_nodes
-        self.spoiled = False  # stays set even if the user's code catches the exception
-        self.choose: Callable[[int], bool] = lambda node: self.refuse()
+        self.refusal = ""  # stays set even if the user's code catches the exception
+        self.choose: Callable[[int], bool] = lambda node: self.refuse("it branches")
         self._numbers: dict[Node, int] = {}
 
     def symbol(self, *node: Any) -> "Symbol":
@@ -31,7 +31,7 @@ class Graph:
         if number == len(self.nodes):
             self.nodes.append(node)
             if number > self.most_nodes:
-                self.refuse()
+                self.refuse("it has too many operations for so few points")
         return Symbol(self, number)
 
     def number(self, value: Any) -> int:
@@ -39,12 +39,12 @@ class Graph:
         if isinstance(value, Symbol) and value.graph is self:
             return value.node
         if not isinstance(value, Real | np.bool_):
-            self.refuse()
+            self.refuse(f"it computes with a {type(value).__name__}")
         return self.symbol("constant", float(value)).node
 
-    def refuse(self) -> Any:
-        self.spoiled = True
-        raise Untraceable
+    def refuse(self, reason: str) -> Any:
+        self.refusal = reason
+        raise Untraceable(reason)
 
 
 def apply(name: Any, *operands: Any) -> Any:
@@ -89,9 +89,10 @@ class _Dispatch:
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         out, name = options.pop("out", None), ufunc.__name__
         if options.pop("where", True) is not True or options.pop("dtype", None) is bool:
-            raise Untraceable
+            raise Untraceable(f"it gives np.{name} a mask")
         if name in OPERATIONS or name in REWRITTEN:
-            ufunc = np.frompyfunc(partial(apply, name), ufunc.nin, 1)
+            identity = {} if ufunc.identity is None else {"identity": ufunc.identity}
+            ufunc = np.frompyfunc(partial(apply, name), ufunc.nin, 1, **identity)
         result = getattr(ufunc, method)(*(np.asarray(a, dtype=object) for a in inputs), **options)
         if out is None:
             return as_symbols(result)
@@ -125,7 +126,7 @@ class Symbol(_Dispatch):
         return self.graph.choose(self.node)
 
     def __float__(self) -> float:
-        return self.graph.refuse()
+        return self.graph.refuse("it needs a signal as a plain number")
 
     def __pos__(self) -> "Symbol":
         return self
@@ -171,4 +172,4 @@ for _operator, _name in _OPERATORS.items():
     setattr(Symbol, f"__r{_operator}__", _method(_name, reflected=True))
 for _name in {*OPERATIONS, *REWRITTEN} - {"clip"}:  # np.sin of plain objects calls each one's sin
     setattr(Symbol, _name, _method(_name))
-Symbol.__hash__ = lambda self: self.graph.refuse()  # type: ignore[method-assign]
+Symbol.__hash__ = Symbol.__float__  # type: ignore[method-assign, assignment]

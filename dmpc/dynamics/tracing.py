@@ -35,9 +35,9 @@ class Trace(NamedTuple):
 class Tracer:
     """Traces each function once for all values of its float parameters, where that is possible."""
 
-    def __init__(self, refused: set[int]) -> None:
-        self.refused = refused  # the ids of functions that must be called point by point
-        self._traces: dict[Hashable, Trace | None] = {}
+    def __init__(self, refused: dict[int, str]) -> None:
+        self.refused = refused  # by its id, why a function must be called point by point
+        self._traces: dict[Hashable, Trace | str] = {}
 
     def __call__(self, term: Term, most_nodes: float) -> Trace | None:
         if id(term.function) in self.refused:
@@ -47,9 +47,9 @@ class Tracer:
             key = (id(term.function), term.sizes, params)
             if key not in self._traces:
                 self._traces[key] = _trace(term, symbolic, most_nodes)
-            if trace := self._traces[key]:
+            if isinstance(trace := self._traces[key], Trace):
                 return trace
-        self.refused.add(id(term.function))
+        self.refused[id(term.function)] = trace
         return None
 
 
@@ -64,7 +64,8 @@ def _key(value: Any, symbolic: bool) -> Hashable:
     return (type(value), value) if isinstance(value, int | str) else id(value)
 
 
-def _trace(term: Term, symbolic: bool, most_nodes: float) -> Trace | None:
+def _trace(term: Term, symbolic: bool, most_nodes: float) -> Trace | str:
+    """The trace, or the reason why there is none."""
     graph, call = Graph(most_nodes), term.adapted(_with_stand_ins)
 
     def run() -> list[Any]:
@@ -81,16 +82,16 @@ def _trace(term: Term, symbolic: bool, most_nodes: float) -> Trace | None:
         }
         result = np.asarray(call(*signals, params), dtype=object)
         if not fits(result.shape, term.sizes[0]):
-            graph.refuse()
+            graph.refuse(f"it returns shape {result.shape}")
         return [a[()] if isinstance(a, np.ndarray) else a for a in result.flat]
 
     try:
         with np.errstate(all="ignore"):
             outputs = _explore(graph, run, {}, count(1))
             program, leaves = extract(graph, outputs, sum(term.sizes))
-            return None if graph.spoiled else Trace(tape_of(program), leaves)
-    except Exception:  # plain calls will show whether the function itself is at fault
-        return None
+            return graph.refusal or Trace(tape_of(program), leaves)
+    except Exception as error:  # plain calls will show whether the function itself is at fault
+        return graph.refusal or f"with symbols it raises {type(error).__name__}: {error}"
 
 
 def fits(shape: tuple[int, ...], size: int) -> bool:
@@ -106,7 +107,7 @@ def _explore(
 
     def choose(node: int) -> bool:
         if node not in choices and next(branches) >= _MOST_BRANCHES:
-            graph.refuse()
+            graph.refuse(f"it has over {_MOST_BRANCHES} branches")
         return choices.setdefault(node, True)
 
     graph.choose = choose

@@ -27,6 +27,7 @@ _INTEGRATOR_TOLERANCE = 1e-2  # of tol; the inputs can be more sensitive than th
 _MOST_RESTORATIONS = 5  # from one starting point
 _RESTORATION_DAMPING = 1e-6  # makes the least violation unique without slowing the way to it
 _FEASIBLE = 1e-12  # half the sum of the squared relative violations
+_MOST_LISTED = 5
 _LOST_EFFECT = 1e-6  # of the largest derivative that an input has had
 
 _PROVED = "The conflict involves no nonlinear dynamics, so it is proved."
@@ -105,6 +106,9 @@ class SQP:
         if start and self._shift:
             start = start.shifted(qp)
         qps = Subproblems(self.settings, deadline, qp, past)
+        if qps.log:
+            for sentence in self._stages.functions.untraced()[:_MOST_LISTED]:
+                qps.log.note(sentence)
         z = guesses.warm(qp, past, start.z) if start else next(guesses.cold(qp, past, False))
         result = None
         while True:  # the functions must be what was traced, before the solve and after it

@@ -88,7 +88,7 @@ STYLES = {
     "branches": (branches, True),
     "filled": (filled, True),
     "mutating": (mutating, True),
-    "sum": (lambda x, u, d, gain: x * np.sum(x) + gain * u, True),
+    "sum": (lambda x, u, d, gain: x * np.sum(x) + gain * u + d.sum(), True),
     "max": (lambda x, u, d, gain: x / (3 + np.max(x)) + gain * u.min(), True),
     "norm": (lambda x, u, d, gain: -gain * x * np.linalg.norm(x) + x @ x * u, True),
     "where": (
@@ -115,7 +115,7 @@ def test_a_function_gives_what_its_plain_calls_give(style):
     phi, before = functions(f, [{"gain": gain} for gain in gains], steps=12), signals.copy()
     value, jacobian = evaluate(phi, signals)
     assert (signals == before).all()
-    assert bool(phi._samples) == traced
+    assert len(phi.untraced()) == (not traced)
     for k, gain in enumerate(gains):
 
         def plain(z, gain=gain):
@@ -140,7 +140,7 @@ def test_each_operation_and_its_derivative(name):
     phi = functions(lambda x, u, d: plain(np.concatenate([x, u])), sizes=(1, 2, 0))
     signals = np.random.default_rng(2).uniform(0.1, 0.9, (3, 6))
     value, jacobian = evaluate(phi, signals)
-    assert phi._samples
+    assert not phi.untraced()
     for t, z in enumerate(signals.T):
         assert_allclose(value[:, t], plain(z), rtol=1e-13)
         assert_allclose(jacobian[:, :, t], central(plain, z), rtol=1e-6, atol=1e-8)
@@ -178,7 +178,7 @@ def test_a_variable_that_changes_outside_the_function_is_noticed():
     assert_allclose(evaluate(phi, signals)[1][:, 2], 0)
     gain[0] = 2.0
     assert_allclose(evaluate(phi, signals)[1][:, 2], 2)
-    assert phi._samples
+    assert not phi.untraced()
 
 
 @pytest.mark.parametrize("at", [0.0, 1e-17, 0.3, -2.0])
@@ -231,7 +231,7 @@ def test_systems_and_casadi_functions(form):
     ours, theirs = (functions(g, params, (2, 1, 1)) for g in (f, given))
     for expected, found in zip(evaluate(ours, signals), evaluate(theirs, signals), strict=True):
         assert_allclose(found, expected, rtol=1e-6, atol=1e-9)
-    assert form == "interpolant" or theirs._samples
+    assert form == "interpolant" or not theirs.untraced()
 
 
 @pytest.mark.parametrize(
