@@ -1,7 +1,7 @@
 """An irrigation canal: pools in a row, each fed by a gate at its head. Time is in minutes.
 
-The water from a gate takes τ to reach the far end of its pool, where the level h is measured and
-where the next gate and the farmers draw. With flows in m³/s and the surface a in m²:
+The water from a gate takes τ to reach the far end of its pool, where the next gate and the farmers
+draw. The level there is h above its set point. With flows in m³/s and the surface a in m²:
 
     a_i h_i' = 60 (q_i(t − τ_i) − q_{i+1}(t) − offtake_i(t))
 """
@@ -28,18 +28,18 @@ def canal(size: int, seed: int = 0, dt: float = PERIOD) -> Network:
     Parameters
     ----------
     size, seed
-        The number of pools, and the seed of their surfaces, dead times and set points. The dead
-        times lie between 8 and 40 minutes, and are no whole number of periods.
+        The number of pools, and the seed of their surfaces and dead times. The dead times
+        lie between 8 and 40 minutes, and are no whole number of periods.
     dt
         The period in minutes; 0 gives the continuous model.
     """
-    draws = generator(size, seed).uniform([6e3, 8, 1.4], [15e3, 40, 2], (size, 3)).tolist()
+    draws = generator(size, seed).uniform([6e3, 8], [15e3, 40], (size, 2)).tolist()
     net = Network(dt=0)
-    for k, (surface, delay, level) in enumerate(draws):
+    for k, (surface, delay) in enumerate(draws):
         flow, rise = _OFFTAKE * (size - k), 60 / surface
-        limits = {"x_min": level - _BAND, "x_max": level + _BAND, "u_min": 0, "u_max": 2 * flow}
+        limits = {"x_min": -_BAND, "x_max": _BAND, "u_min": 0, "u_max": 2 * flow}
         costs = {"Q": 100, "R": 0, "S": 10, "soft": 1e4}
-        point = {"x_op": level, "u_op": flow, "d_op": _OFFTAKE}
+        point = {"u_op": flow, "d_op": _OFFTAKE}
         net.add(f"pool{k + 1}", 0, rise, E=-rise, delay=delay, **limits | costs | point | _SIGNALS)
         if k:
             net.couple(source=f"pool{k + 1}", target=f"pool{k}", B=-60 / draws[k - 1][0])

@@ -196,12 +196,15 @@ def _plot(schedule: Schedule) -> Any:
     powers.figure.colorbar(image, cax=powers.inset_axes((1.02, 0, 0.02, 1)), label="charging, kW")
 
     shown = np.argsort(-np.abs(schedule.power).sum(axis=1), kind="stable")[:_SHOWN]
+    labels = [_label(schedule.names[k]) for k in shown]
+    if size > 1 and np.ptp(schedule.energy, axis=0).max() < 1e-2:  # as equal batteries do
+        shown, labels = shown[:1], ["each"]
     lines = [energies.plot(edges[1:], schedule.energy[k], lw=1.2)[0] for k in shown]
     for k, line in zip(shown, lines, strict=True):
         energies.plot(edges[1:], schedule.energy_limit[k], color=line.get_color(), ls="--", lw=0.8)
     lines += energies.plot([], [], color="0.3", ls="--", lw=0.8)
     energies.set_ylabel(f"{schedule.energy_name}, kWh")
-    _legend(energies, lines, [*(_label(schedule.names[k]) for k in shown), "limit"])
+    _legend(energies, lines, [*labels, "limit"])
     energies.xaxis.set_major_formatter(
         dates.ConciseDateFormatter(energies.xaxis.get_major_locator())
     )

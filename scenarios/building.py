@@ -5,7 +5,6 @@ from typing import Any
 
 import dmpc
 import plants
-from scenarios.report import Report, describe
 
 
 def run(
@@ -35,10 +34,5 @@ def tune(
     return dmpc.tune_horizon(net, plants.start(net), steps, horizons, **options)
 
 
-def report(loop: dmpc.Run) -> Report:
-    heat, bill = plants.buildings.PERIOD * loop.inputs.sum(), sum(loop.bills.values())
-    return describe(loop, f"All risers together: {heat:,.1f} kWh, for a bill of {bill:,.2f}")
-
-
 if __name__ == "__main__":
-    print(report(run()).summary)
+    print(run())

@@ -1,10 +1,12 @@
 """Gates open ahead of the farmers' orders, because the water takes time to come down a canal."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import dmpc
 import plants
+from scenarios.report import Report, describe
 
 
 def run(
@@ -32,6 +34,10 @@ def tune(
     net, horizons = plants.canal(size), list(horizons)
     options |= plants.schedules(net, steps, max(horizons))
     return dmpc.tune_horizon(net, plants.start(net), steps, horizons, **options)
+
+
+def report(loop: dmpc.Run) -> Report:
+    return describe(loop)._replace(plot=partial(loop.plot, signals=["x", "u", "d"]))
 
 
 if __name__ == "__main__":

@@ -42,7 +42,11 @@ class District:
     ) -> None:
         billing.check_amounts(capacity=capacity, max_power=max_power, peak_price=peak_price)
         billing.check_source(data, size, **spelling)
-        found = _generate(size or 8, steps or 168) if data is None else _read(data, **spelling)
+        if data is None:
+            steps = steps or 168
+            found = _generate(size or 8, steps)
+        else:
+            found = _read(data, **spelling)
         self.names, self.times, price, loads, self.notes = found
         self.steps, self.load, self.capacity = steps or len(price), loads.sum(axis=0), capacity
         if self.steps > len(price):

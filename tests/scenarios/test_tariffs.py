@@ -94,11 +94,11 @@ def test_a_battery_saves_a_surplus_for_the_dear_step(tmp_path, hindsight):
 
 
 def test_the_building_heats_ahead_of_the_dear_hours_and_is_comfortable():
-    run = building.run(4, steps=48)
+    run = building.run(2, 24, steps=96)
     air = run.states[::2]
-    assert run.solved and air[:, 16:36].min() > 20.5 and air[:, 44].max() < 20
-    assert run.flows["riser1"][10:14] == approx(3, abs=1e-3)
-    assert run.flows["riser1"][14:36].mean() < 1.5
+    assert run.solved and air[:, 64:84].min() > 20.8 and air[:, 88].max() < 20.5
+    assert run.flows["riser1"][58:62] == approx(3, abs=1e-3)
+    assert run.flows["riser1"][62:88].mean() < 1.8
 
 
 @needs_data
