@@ -20,7 +20,6 @@ CASES = {  # the scenario and its file, its arguments, and the figure to compare
     "homes-loop": (*HOMES, {}, ""),
     "cars-month": (*CARS, {"hindsight": True}, "HiGHS: 33.398 kW, 1,169.2571"),
     "cars-loop": (*CARS, {}, "published MPC: 36.3 kW"),
-    "cars-loop-no-forecast": (*CARS, {"forecast": False}, "published MPC: 36.3 kW"),
 }
 
 

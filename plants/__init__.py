@@ -6,10 +6,13 @@ from plants.canals import canal
 from plants.fleet import ev_fleet
 from plants.masses import mass_chain, mass_grid
 from plants.mixed import mixed_network
+from plants.nonlinear_tanks import nonlinear_tank
 from plants.opf.flow import power_flow
 from plants.opf.problem import dc_opf
+from plants.oscillators import van_der_pol
 from plants.power import power_grid, power_network
 from plants.starts import schedules, start
+from plants.swing import swing_grid
 from plants.tanks import quadruple_tank, quadruple_tank_plant
 from plants.utility import network_utility
 from plants.vehicles import platoon
@@ -24,6 +27,7 @@ __all__ = [
     "mass_grid",
     "mixed_network",
     "network_utility",
+    "nonlinear_tank",
     "platoon",
     "power_flow",
     "power_grid",
@@ -32,4 +36,6 @@ __all__ = [
     "quadruple_tank_plant",
     "schedules",
     "start",
+    "swing_grid",
+    "van_der_pol",
 ]

@@ -15,7 +15,7 @@ from plants._common import generator
 
 # By the kind of subsystem: the middle of the states' range, above the operating point, and half
 # its width.
-_RANGES: dict[str, tuple[float, list[float] | float]] = {
+_RANGES: dict[str, tuple[list[float] | float, list[float] | float]] = {
     "mass": (0.0, [1.0, 0.0]),
     "vehicle": (0.0, [3.0, 0.5, 0.0]),
     "area": (0.0, [0.05, 0.0, 0.0, 0.0]),
@@ -26,6 +26,8 @@ _RANGES: dict[str, tuple[float, list[float] | float]] = {
     "car": (10.0, 5.0),
     "zone": (18.0, 1.0),
     "pool": (0.0, 0.05),
+    "bus": (0.0, 0.0),
+    "oscillator": ([0.5, 0.0], 0.0),
 }
 _SCHEDULES = {"car": fleet.schedules, "zone": buildings.schedules, "pool": canals.schedules}
 
@@ -36,16 +38,16 @@ def start(net: Network, seed: int = 0) -> Array:
     Masses are at rest within ±1. Vehicles have gap errors within ±3 and speed differences within
     ±0.5. Power areas have angles within ±0.05, and the mixed network's states lie within ±1.
     Cars hold 5 to 15 kWh, and zones are at 17 to 19 °C. Pools are within 5 cm of their set
-    points, and the others start at their operating points.
+    points, oscillators are at (0.5, 0), and the others start at their operating points.
     """
     rng = generator(len(net), seed, stream=1)
     spread: list[float] = []
     centre: list[float] = []
     for name in net.names:
-        (middle, half), fields = _RANGES[_kind(name)], net[name]
-        n_x = len(fields["A"])
-        spread += half if isinstance(half, list) else [half] * n_x
-        centre += [middle] * n_x if fields["x_op"] is None else (middle + fields["x_op"]).tolist()
+        (middle, half), part = _RANGES[_kind(name)], net._subsystems[name]
+        spread += half if isinstance(half, list) else [half] * part.n_x
+        own = middle if isinstance(middle, list) else [middle] * part.n_x
+        centre += own if part.x_op is None else (own + part.x_op).tolist()
     return np.array(centre) + rng.uniform(-1, 1, len(spread)) * spread
 
 

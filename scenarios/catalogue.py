@@ -33,5 +33,6 @@ SCENARIOS = {
     "home-batteries": Scenario("home_batteries", "homes that store solar power (--data)"),
     "building": Scenario("building", "heating with comfort hours and prices (any --size)"),
     "canal": Scenario("canal", "irrigation pools with dead time (any --size)"),
+    "swing-grid": Scenario("swing_grid", "a nonlinear power grid after a load step (any --size)"),
     "network-utility": Scenario("network_utility", "sources that share links (any --size)"),
 }

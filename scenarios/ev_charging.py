@@ -1,14 +1,12 @@
 """Cars charge at stations behind one meter, which has time-of-use prices and a peak charge.
 
 A station's state is the energy that its car is still owed. In closed loop a car is unknown until
-it arrives, and then declares its departure and its need. Two things guard against those to come:
-a small price on waiting fills the room under the peak that is already paid, and one further
-station stands for the cars that came at this time on earlier days.
+it arrives, and then declares its departure and its need. A small price on waiting guards against
+those to come: it fills the room under the peak that is already paid, earliest departure first.
 """
 
 import os
 from collections.abc import Callable, Iterable
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,9 +14,10 @@ import numpy as np
 import dmpc
 from dmpc._types import Array
 from dmpc.display.text import count
+from plants._common import signals
 from scenarios import billing, sessions
 from scenarios.billing import Schedule, Tariff, report
-from scenarios.sessions import DAY, PERIOD, Sessions, Visits
+from scenarios.sessions import DAY, PERIOD, Sessions
 
 OPTIONS = ("data", "max_power", "peak_price", "prices", *billing.SPELLING)
 MAX_POWER = 6.6  # kW
@@ -27,7 +26,9 @@ HORIZON = 144  # twelve hours, which is longer than a working day's stay
 # For a kWh that is owed for an hour. It outweighs the tariff's steps of 0.012, and a kW more over
 # the whole horizon saves at most 2 · 0.02 · 12² / 2 = 2.9 of it, well under the peak charge.
 WAITING_PRICE = 0.02
-HISTORY = 14  # days; two weeks have four days of the rarer kind, the weekend
+_STATION = {"x_min": 0, "u_min": 0} | signals(
+    states={"owed": "kWh"}, inputs={"power": "kW"}, disturbances={"arriving": "kWh"}
+)
 
 
 def time_of_use(clock: Any) -> Array:
@@ -63,11 +64,9 @@ class CarPark:
         billing.check_size(self.stations, self.steps)
         clock = self.sessions.times(self.steps + 7 * DAY).local  # a horizon looks past the end
         self.tariff = Tariff(np.asarray(prices(clock), float), peak_price, PERIOD)
-        self._working = np.is_busday(clock[DAY // 2 :: DAY].astype("datetime64[D]"))
-        self._expected = cache(self._earlier_cars)
 
     def network(self, closed_loop: bool) -> dmpc.Network:
-        """In closed loop, the last station is for the expected cars, and the limits are soft.
+        """In closed loop, the limits are soft.
 
         A car may need all of its stay, so the least error in an input would break a hard limit.
         Missing a kWh is priced above the most that it can cost, which is a step at a new peak.
@@ -75,48 +74,32 @@ class CarPark:
         dearest = self.tariff.peak / PERIOD + np.abs(self.tariff.price).max() + 1
         soft = dmpc.Soft(linear=2 * dearest) if closed_loop else None
         net = dmpc.Network(PERIOD)
-        for k in range(self.stations + closed_loop):
-            net.add(f"station{k + 1}", 1, -PERIOD, E=1, Q=0, R=0, x_min=0, u_min=0, soft=soft)
+        for k in range(self.stations):
+            net.add(f"station{k + 1}", 1, -PERIOD, E=1, Q=0, R=0, soft=soft, **_STATION)
         net.meter("site", u=dict.fromkeys(net.names, 1), peak=self.tariff.peak)
         return net
 
-    def closed_loop(self, horizon: int, forecast: bool = True) -> dict[str, Any]:
+    def closed_loop(self, horizon: int) -> dict[str, Any]:
         """The keywords of `simulate`: what happens, and what the controller knows of it."""
-        truth = self.visits.schedules(self.stations + 1, 0, self.steps)
+        truth = self.visits.schedules(self.stations, 0, self.steps)
         truth["x_max"] = np.pad(truth["x_max"], ((0, 0), (1, 0)))  # here column k is time k
         buy = PERIOD * self.tariff.price
 
         def known(k: int) -> dict[str, Any]:
             cars = self.visits.take((self.visits.arrival <= k) & (k < self.visits.departure))
-            waiting = np.zeros(self.stations + 1)  # the car that leaves first is served first
+            waiting = np.zeros(self.stations)  # the car that leaves first is served first
             waiting[cars.station] = 1 + 1 / (1 + PERIOD * (cars.departure - k))
-            if forecast:
-                expected = self._expected(k // DAY)
-                coming = expected.take((k < expected.arrival) & (expected.arrival < k + horizon))
-                cars = Visits(*map(np.append, cars, coming))
             return {
-                **cars.schedules(self.stations + 1, k, horizon),
+                **cars.schedules(self.stations, k, horizon),
                 "x_price": WAITING_PRICE * PERIOD * waiting,
                 "buy": {"site": buy[k : k + horizon]},
             }
 
         return {**truth, "buy": {"site": buy}, "known": known}
 
-    def _earlier_cars(self, today: int) -> Visits:
-        """The mean of the earlier days of the same kind, for today and for tomorrow."""
-        found, days = [self.visits.take(np.zeros(0, int))], np.arange(today)[-HISTORY:]
-        for day in (today, today + 1):
-            alike = days[self._working[days] == self._working[day]]
-            cars = self.visits.take(np.isin(self.visits.arrival // DAY, alike))
-            shift, weight = DAY * (day - cars.arrival // DAY), 1 / max(len(alike), 1)
-            times = cars.arrival + shift, cars.departure + shift
-            station = np.full(len(shift), self.stations)
-            found.append(Visits(station, *times, weight * cars.energy, weight * cars.power))
-        return Visits(*map(np.concatenate, zip(*found, strict=True)))
-
     def schedule(self, result: dmpc.Run | dmpc.Plan) -> Schedule:
         visits, steps, stations = self.visits, self.steps, self.stations
-        power, owed = result.inputs[:stations], result.states[:stations, 1:]
+        power, owed = result.inputs, result.states[:, 1:]
         gone = visits.take(visits.departure <= steps)
         delivered = PERIOD * np.pad(power, ((0, 0), (1, 0))).cumsum(axis=1)
         got = delivered[gone.station, gone.departure] - delivered[gone.station, gone.arrival]
@@ -147,14 +130,13 @@ def run(
     steps: int | None = None,
     *,
     hindsight: bool = False,
-    forecast: bool = True,
     progress: bool = False,
     make: Callable[..., Any] = dmpc.MPC,
     **options: Any,
 ) -> Schedule:
     """The closed loop or, with `hindsight`, the best schedule for one who knows all cars.
 
-    `options` holds arguments of `CarPark` and of `MPC`. Without `forecast`, no car is expected.
+    `options` holds arguments of `CarPark` and of `MPC`.
     """
     park = CarPark(size, steps, **billing.take(options, OPTIONS))
     net = park.network(closed_loop=not hindsight)
@@ -165,7 +147,7 @@ def run(
             billing.with_hindsight(net, park.steps, horizon, make, options, **given)
         )
     mpc = make(net, horizon or HORIZON, **options)
-    keywords = park.closed_loop(mpc.horizon, forecast)
+    keywords = park.closed_loop(mpc.horizon)
     return park.schedule(
         dmpc.simulate(mpc, np.zeros(net.n_x), park.steps, progress=progress, **keywords)
     )

@@ -13,7 +13,7 @@ import numpy as np
 import dmpc
 from dmpc._types import Array
 from dmpc.display.text import count, printable
-from plants._common import generator
+from plants._common import generator, signals
 from scenarios import billing
 from scenarios.billing import Schedule, Tariff, report
 from scenarios.reading.numbers import read_numbers
@@ -22,6 +22,7 @@ from scenarios.reading.times import Times, read_times
 
 OPTIONS = ("data", "capacity", "max_power", "peak_price", *billing.SPELLING)
 EFFICIENCY = 0.95
+_SIGNALS = signals(states={"energy": "kWh"}, inputs={"charge": "kW", "discharge": "kW"})
 _HOUR = np.timedelta64(1, "h")
 _COLUMNS = {"time": "time(stamp)?|date(time)?", "price": "price((eur|usd|gbp|chf)?(per)?kwh)?"}
 
@@ -57,7 +58,7 @@ class District:
         gains = [period * EFFICIENCY, -period / EFFICIENCY]
         limits: dict[str, Any] = {"x_min": 0, "x_max": capacity, "u_min": 0, "u_max": max_power}
         for k in range(len(self.names)):
-            net.add(f"home{k + 1}", A=1, B=gains, Q=0, R=0, **limits)
+            net.add(f"home{k + 1}", A=1, B=gains, Q=0, R=0, **limits, **_SIGNALS)
         net.meter("district", u={name: [1, -1] for name in net.names}, sell=0, peak=peak_price)
 
     def schedules(self, steps: int | None = None) -> dict[str, Any]:
