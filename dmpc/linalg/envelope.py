@@ -5,22 +5,23 @@ Tile row I is stored from tile column `first[I]` to the diagonal, and tile (I, J
 """
 
 import itertools
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 from scipy import sparse
 
-from dmpc._jit.kernel import kernel
+from dmpc._jit.kernel import Pointer, empty, helper, kernel
+from dmpc._jit.simd import Pack, advance, fill, load, store, transpose
 from dmpc._types import Array, Index
 
 _SLICE = 1e9  # multiplications between two chances for Ctrl-C
-_COLUMN, _LANES = ir.VectorType(ir.DoubleType(), 8), ir.VectorType(ir.IntType(32), 8)
+_LONG, _LONG_AT_LEAST = (
+    10,
+    20,
+)  # a row is long at this multiple of the typical length, plus the second
+
+Columns = Any  # a tile in registers: eight packs
 
 
 class Envelope:
@@ -44,25 +45,24 @@ class Envelope:
         self._slots = slots[self.sequence]
         heights = np.cumsum(np.bincount(self._first, minlength=count)) - np.arange(count)
         self.multiplications = 256.0 * (heights @ heights)
-        self._slices = np.linspace(0, count, int(self.multiplications / _SLICE) + 2, dtype=np.int64)
+        slices = int(self.multiplications / _SLICE) + 1
+        self._slices = np.linspace(0, count, slices + 1, dtype=np.int64).tolist()
         self.numbers = 64 * int(lengths.sum())
 
     @cached_property
     def _tiles(self) -> Array:
-        """The tiles, and behind them one vector. No column straddles two cache lines."""
-        room = np.empty(self.numbers + 8 * len(self._first) + 8)
-        return room[-room.ctypes.data % 64 // 8 :][: len(room) - 8]
+        """The tiles, and behind them one more for scratch and one vector."""
+        return empty(self.numbers + 64 + 8 * len(self._first))
 
     def factor(self, entries: Array) -> None:
         for rows in itertools.pairwise(self._slices):
             _factor(self._tiles, self._first, self._origin, self._slots, entries, *rows)
 
-    def solve(self, right: Array) -> Array:
-        x = self._tiles[self.numbers :]
-        x.fill(0.0)
-        x[self._place] = right
-        _solve(self._tiles, self._first, self._origin, self.numbers)
-        return x[self._place]
+    def solve(self, right: Array, out: Array | None = None) -> Array:
+        """The solution. `out` may be `right`."""
+        out = np.empty(len(right)) if out is None else out
+        _solve(self._tiles, self._first, self._origin, self.numbers, self._place, right, out)
+        return out
 
 
 def _thin_order(rows: Index, columns: Index, size: int) -> Index:
@@ -70,93 +70,31 @@ def _thin_order(rows: Index, columns: Index, size: int) -> Index:
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     degrees = np.bincount(rows, minlength=size) + np.bincount(columns, minlength=size)
-    long = degrees > 10 * np.median(degrees) + 20
+    long = degrees > _LONG * np.median(degrees) + _LONG_AT_LEAST
     keep = ~long[rows] & ~long[columns]
     graph = sparse.csr_matrix((np.ones(keep.sum()), (rows[keep], columns[keep])), (size, size))
     order = reverse_cuthill_mckee(graph)
-    return np.argsort(order[np.argsort(long[order], kind="stable")])
+    return np.argsort(order[np.argsort(long[order], kind="stable")]).astype(np.int64)
 
 
-class _Tile:
-    """Emits the instructions that read and write one tile, a column to a vector."""
-
-    def __init__(self, builder: Any, start: Any) -> None:
-        self._builder, self._start = builder, start
-
-    def column(self, k: int) -> Any:
-        return self._builder.load(self._address(8 * k, _COLUMN), align=8)
-
-    def entry(self, row: int, k: int) -> Any:
-        """One entry, in every lane."""
-        builder = self._builder
-        value = builder.load(self._address(8 * k + row, ir.DoubleType()))
-        vector = builder.insert_element(_COLUMN(None), value, ir.IntType(32)(0))
-        return builder.shuffle_vector(vector, vector, _LANES(None))
-
-    def store(self, columns: list[Any]) -> None:
-        for k, column in enumerate(columns):
-            self._builder.store(column, self._address(8 * k, _COLUMN), align=8)
-
-    def _address(self, offset: int, kind: Any) -> Any:
-        pointer = cgutils.gep(self._builder, self._start, offset)
-        return self._builder.bitcast(pointer, kind.as_pointer())
+@helper
+def _minus_outer(C: Columns, a: Pack, b: Pointer) -> Columns:
+    """C − a bᵀ."""
+    left = C[0] - a * b[0], C[1] - a * b[1], C[2] - a * b[2], C[3] - a * b[3]
+    right = C[4] - a * b[4], C[5] - a * b[5], C[6] - a * b[6], C[7] - a * b[7]
+    return left + right
 
 
-def _on_tiles(emit: Callable[..., None]) -> Callable[..., None]:
-    """An intrinsic that calls `emit(builder, *tiles)` for an array and offsets into it."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        offsets = cgutils.unpack_tuple(builder, arguments[1])
-        emit(builder, *(_Tile(builder, builder.gep(data, [offset])) for offset in offsets))
-        return context.get_dummy_value()
-
-    return intrinsic(lambda _, tiles, offsets: (types.void(tiles, offsets), generate))
-
-
-def _less_product(builder: Any, total: Any, left: Any, right: Any) -> Any:
-    return builder.fsub(total, builder.fmul(left, right, flags=["contract"]), flags=["contract"])
-
-
-@_on_tiles
-def _subtract_product(builder: Any, C: _Tile, A: _Tile, B: _Tile) -> None:
-    """C ← C − A Bᵀ."""
-    columns = [C.column(j) for j in range(8)]
-    for k in range(8):
-        a = A.column(k)
-        columns = [_less_product(builder, c, a, B.entry(j, k)) for j, c in enumerate(columns)]
-    C.store(columns)
-
-
-@_on_tiles
-def _divide(builder: Any, C: _Tile, L: _Tile) -> None:
-    """C ← C L⁻ᵀ."""
-    columns = [C.column(j) for j in range(8)]
-    for k in range(8):
-        columns[k] = builder.fmul(columns[k], L.entry(k, k))
-        for j in range(k + 1, 8):
-            columns[j] = _less_product(builder, columns[j], columns[k], L.entry(j, k))
-    C.store(columns)
-
-
-@_on_tiles
-def _subtract_image(builder: Any, y: _Tile, A: _Tile, x: _Tile) -> None:
-    """y ← y − A x, for single columns x and y."""
-    terms = [builder.fmul(A.column(k), x.entry(k, 0)) for k in range(8)]
-    while len(terms) > 1:
-        terms = [*terms[2:], builder.fadd(terms[0], terms[1])]
-    y.store([builder.fsub(y.column(0), terms[0])])
-
-
-@_on_tiles
-def _subtract_transposed_image(builder: Any, y: _Tile, A: _Tile, x: _Tile) -> None:
-    """y ← y − Aᵀx. Each round adds neighbouring lanes, and packs two vectors into one."""
-    even, odd = (_LANES(list(range(start, 16, 2))) for start in (0, 1))
-    terms = [builder.fmul(A.column(k), x.column(0)) for k in range(8)]
-    while len(terms) > 1:
-        halves = (builder.shuffle_vector(terms[0], terms[1], lanes) for lanes in (even, odd))
-        terms = [*terms[2:], builder.fadd(*halves)]
-    y.store([builder.fsub(y.column(0), terms[0])])
+@helper
+def _subtract_products(tile: Pointer, A: Pointer, B: Pointer, count: int) -> None:
+    """tile −= A Bᵀ, for the `count` columns that follow each other from A and from B on."""
+    left = load(tile, 0), load(tile, 8), load(tile, 16), load(tile, 24)
+    right = load(tile, 32), load(tile, 40), load(tile, 48), load(tile, 56)
+    C = left + right
+    for k in range(count):
+        C = _minus_outer(C, load(A, 8 * k), advance(B, 8 * k))
+    for j in range(8):
+        store(tile, 8 * j, C[j])
 
 
 @kernel
@@ -168,47 +106,74 @@ def _factor(
     while entry < len(slots) and slots[entry] < above:
         entry += 1
     for i in range(top, bottom):
-        end = origin[i] + 64 * (i + 1)
-        row = tiles[origin[i] + 64 * first[i] : end]
-        for k in range(len(row)):
-            row[k] = 0.0
-        while entry < len(slots) and slots[entry] < end:
-            tiles[slots[entry]] = entries[entry]
+        row = advance(tiles, origin[i])
+        for at in range(64 * first[i], 64 * (i + 1), 8):
+            store(row, at, 0.0)
+        while entry < len(slots) and slots[entry] < origin[i] + 64 * (i + 1):
+            tiles[np.uint64(slots[entry])] = entries[entry]
             entry += 1
         for j in range(first[i], i + 1):
-            here = origin[i] + 64 * j
-            for k in range(max(first[i], first[j]), j):
-                _subtract_product(tiles, (here, origin[i] + 64 * k, origin[j] + 64 * k))
-            if j < i:
-                _divide(tiles, (here, origin[j] + 64 * j))
-        tile = tiles[origin[i] + 64 * i :]
-        for k in range(8):
-            reciprocal = 1 / np.sqrt(tile[9 * k]) if tile[9 * k] > 0 else 0.0
-            for r in range(8):
-                tile[8 * k + r] *= reciprocal
-            tile[9 * k] = reciprocal
-            for j in range(k + 1, 8):
-                share = tile[8 * k + j]
-                for r in range(8):
-                    tile[8 * j + r] -= share * tile[8 * k + r]
+            tile, other, start = (
+                advance(row, 64 * j),
+                advance(tiles, origin[j]),
+                max(first[i], first[j]),
+            )
+            _subtract_products(
+                tile, advance(row, 64 * start), advance(other, 64 * start), 8 * (j - start)
+            )
+            L = advance(other, 64 * j)
+            for k in range(8):  # tile ← tile L⁻ᵀ, which on the diagonal makes L itself
+                column = load(tile, 8 * k)
+                for m in range(k):
+                    column -= load(tile, 8 * m) * L[8 * m + k]
+                if j < i:
+                    store(tile, 8 * k, column * L[9 * k])
+                else:
+                    store(tile, 8 * k, column)
+                    reciprocal = 1 / np.sqrt(tile[9 * k]) if tile[9 * k] > 0 else 0.0
+                    store(tile, 8 * k, column * reciprocal)
+                    tile[9 * k] = reciprocal
 
 
 @kernel
-def _solve(tiles: Array, first: Index, origin: Index, x: int) -> None:
-    """Multiply the vector that begins at `tiles[x]` by (L Lᵀ)⁻¹."""
+def _solve(
+    tiles: Array, first: Index, origin: Index, end: int, place: Index, right: Array, out: Array
+) -> None:
+    """out = (L Lᵀ)⁻¹ right. The tiles stop at `end`."""
+    flipped, x = advance(tiles, end), advance(tiles, end + 64)
+    if len(first):
+        store(x, 8 * len(first) - 8, 0.0)
+    for k in range(len(place)):
+        x[place[k]] = right[k]
     for i in range(len(first)):
-        for j in range(first[i], i):
-            _subtract_image(tiles, (x + 8 * i, origin[i] + 64 * j, x + 8 * j))
-        tile, part = tiles[origin[i] + 64 * i :], tiles[x + 8 * i :]
+        row, part = advance(tiles, origin[i]), advance(x, 8 * i)
+        a = b = c = d = fill(0.0)
+        for k in range(8 * first[i], 8 * i, 4):
+            a, b = a + load(row, 8 * k) * x[k], b + load(row, 8 * k + 8) * x[k + 1]
+            c, d = c + load(row, 8 * k + 16) * x[k + 2], d + load(row, 8 * k + 24) * x[k + 3]
+        store(part, 0, load(part, 0) - ((a + b) + (c + d)))
+        L = advance(row, 64 * i)
         for k in range(8):
-            part[k] *= tile[9 * k]
-            for r in range(k + 1, 8):
-                part[r] -= tile[8 * k + r] * part[k]
+            value = part[k]
+            for m in range(k):
+                value -= L[8 * m + k] * part[m]
+            part[k] = value * L[9 * k]
     for i in range(len(first) - 1, -1, -1):
-        tile, part = tiles[origin[i] + 64 * i :], tiles[x + 8 * i :]
+        row, part = advance(tiles, origin[i]), advance(x, 8 * i)
+        L = advance(row, 64 * i)
         for k in range(7, -1, -1):
-            for r in range(k + 1, 8):
-                part[k] -= tile[8 * k + r] * part[r]
-            part[k] *= tile[9 * k]
-        for j in range(first[i], i):
-            _subtract_transposed_image(tiles, (x + 8 * j, origin[i] + 64 * j, x + 8 * i))
+            value = part[k]
+            for m in range(7, k, -1):
+                value -= L[8 * k + m] * part[m]
+            part[k] = value * L[9 * k]
+        for j in range(i - 1, first[i] - 1, -1):
+            transpose(flipped, 8, advance(row, 64 * j), 8)
+            a, b = load(x, 8 * j), fill(0.0)
+            for k in range(0, 8, 2):
+                a, b = (
+                    a - load(flipped, 8 * k) * part[k],
+                    b + load(flipped, 8 * k + 8) * part[k + 1],
+                )
+            store(x, 8 * j, a - b)
+    for k in range(len(place)):
+        out[k] = x[place[k]]

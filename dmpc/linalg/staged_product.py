@@ -8,7 +8,17 @@ vectorises along time for any graph.
 import numpy as np
 
 from dmpc._jit.kernel import helper, kernel
-from dmpc._jit.simd import WIDTH, Pack, fill, load, magnitude, one_earlier, one_later, store
+from dmpc._jit.simd import (
+    WIDTH,
+    Pack,
+    advance,
+    fill,
+    load,
+    magnitude,
+    one_earlier,
+    one_later,
+    store,
+)
 from dmpc._types import Array, Index
 
 PLAIN, MAGNITUDES, SQUARES = range(3)  # which function of the entries a product uses
@@ -93,18 +103,35 @@ def _sum_runs(
 ) -> None:
     for target in range(len(start) // 2):
         first, middle, stop = start[2 * target], start[2 * target + 1], start[2 * target + 2]
+        at, done = target * stride, 0
         pending = fill(0.0)  # the lagged terms of the pack before, one of which reaches this pack
-        for count in range(0, stride, WIDTH):
-            t = stride - WIDTH - count if transposed else count
-            now = load(base, target * stride + t) if len(base) else fill(0.0)
-            lagged, late = fill(0.0), t + 1 - transposed
-            for k in range(first, middle):
-                now += _value(values, entry[k], pitch, t, function) * load(x, source[k] + t)
-            for k in range(middle, stop):
-                lagged += _value(values, entry[k], pitch, late, function) * load(x, source[k] + t)
-            moved = one_later(lagged, pending) if transposed else one_earlier(pending, lagged)
-            store(out, target * stride + t, now + moved)
-            pending = lagged
+        while done < stride:
+            # Three packs at once share the loads of the pattern. At a run's end they overlap.
+            lap = min(stride - done - WIDTH, 2 * WIDTH)
+            t0, t1, t2 = done, done + min(lap, WIDTH), done + lap
+            if transposed:
+                t0, t1, t2 = stride - WIDTH - t0, stride - WIDTH - t1, stride - WIDTH - t2
+            a = b = c = fill(0.0)
+            for k in range(np.uint64(middle), np.uint64(stop)):
+                run, late = advance(x, source[k]), 1 - transposed
+                a += _value(values, entry[k], pitch, t0 + late, function) * load(run, t0)
+                b += _value(values, entry[k], pitch, t1 + late, function) * load(run, t1)
+                c += _value(values, entry[k], pitch, t2 + late, function) * load(run, t2)
+            if transposed:
+                a, b, c, pending = one_later(a, pending), one_later(b, a), one_later(c, b), c
+            else:
+                a, b, c, pending = one_earlier(pending, a), one_earlier(a, b), one_earlier(b, c), c
+            for k in range(np.uint64(first), np.uint64(middle)):
+                run = advance(x, source[k])
+                a += _value(values, entry[k], pitch, t0, function) * load(run, t0)
+                b += _value(values, entry[k], pitch, t1, function) * load(run, t1)
+                c += _value(values, entry[k], pitch, t2, function) * load(run, t2)
+            if len(base):
+                a, b, c = a + load(base, at + t0), b + load(base, at + t1), c + load(base, at + t2)
+            store(out, at + t2, c)  # in this order, so that the right one of an overlap stays
+            store(out, at + t1, b)
+            store(out, at + t0, a)
+            done += 3 * WIDTH
 
 
 @helper

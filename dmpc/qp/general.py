@@ -11,6 +11,9 @@ from dmpc.comm.halo import Halo
 from dmpc.comm.link import Link
 from dmpc.qp.status import Status
 
+_WIDEST = 20.0  # times the largest monitored variable: the most that a span counts as
+_FAINTEST = 1e-4  # of the largest variable: the least that the monitored ones count as
+
 
 @dataclass(frozen=True)
 class QP:
@@ -50,13 +53,16 @@ class Monitored(NamedTuple):
     span: Array
     origin: Array | float = 0.0
 
-    def spans(self, z: Array, units: Array | float, link: Link) -> Array:
+    def spans(self, z: Array, units: Array | None, link: Link) -> Array:
         """The spans that hold at z. `units` makes the variables comparable, as their cost does."""
-        sizes = np.abs(z) / units
-        watched, any_size = link.reduce(
-            maxima=[sizes[self.index].max(initial=0.0), sizes.max(initial=0.0)]
-        )[1]
-        cap = np.broadcast_to(units, z.shape)[self.index[:, 0]] * 20 * max(watched, 1e-4 * any_size)
+        own, scaled = (1.0, z) if units is None else (units[self.index[:, 0]], z / units)
+        monitored, any_size = link.reduce(
+            maxima=[
+                np.abs(scaled[self.index]).max(initial=0.0),
+                max(scaled.max(initial=0.0), -scaled.min(initial=0.0)),
+            ]
+        )[1].tolist()
+        cap = own * _WIDEST * max(monitored, _FAINTEST * any_size)
         planned = np.abs(z[self.index] + self.origin).max(axis=1, initial=0.0)
         return np.where(np.isfinite(self.span), np.minimum(self.span, cap), planned)
 

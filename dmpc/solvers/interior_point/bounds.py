@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from dmpc._jit.kernel import Workspace, kernel
-from dmpc._jit.simd import WIDTH, from_bits, load, store, to_bits, where
+from dmpc._jit.simd import WIDTH, from_bits, load, store, to_bits, total, where
 from dmpc._types import Array, Index, Mask
 
 
@@ -22,12 +22,17 @@ class Bounds:
     """
 
     def __init__(
-        self, lower: Array, upper: Array, space: Workspace, widths: Array | None = None
+        self,
+        lower: Array,
+        upper: Array,
+        breadth: Array,
+        space: Workspace,
+        widths: Array | None = None,
     ) -> None:
         packs = len(lower) // WIDTH
         self.start, self.fixed_bits = np.empty(packs + 1, np.int64), np.empty(packs, np.int64)
         widths = np.zeros(0) if widths is None else widths
-        self.count = _count_records(lower, upper, widths, self.start, self.fixed_bits)
+        self.count = _count_records(lower, upper, breadth, widths, self.start, self.fixed_bits)
         self.size = WIDTH * int(self.start[-1])
         self.sign, self.limit = space("sign", self.size // WIDTH), space("limit", self.size)
         _fill_records(lower, upper, self.start, self.fixed_bits, self.sign, self.limit)
@@ -63,9 +68,11 @@ class Bounds:
 
 
 @kernel
-def _count_records(lower: Array, upper: Array, widths: Array, start: Index, fixed: Index) -> int:
-    """Fill `start` and the bits of the fixed entries, and return the number of finite limits."""
-    count = start[0] = 0
+def _count_records(
+    lower: Array, upper: Array, breadth: Array, widths: Array, start: Index, fixed: Index
+) -> float:
+    """Fill `start` and the bits of the fixed entries, and return the finite limits' total breadth."""
+    count, start[0] = 0.0, 0
     for p in range(len(fixed)):
         low, high = load(lower, p * WIDTH), load(upper, p * WIDTH)
         fixed[p] = to_bits(low == high)
@@ -73,8 +80,8 @@ def _count_records(lower: Array, upper: Array, widths: Array, start: Index, fixe
             fixed[p] &= to_bits(load(widths, p * WIDTH) == 0.0)
         below, above = to_bits(low > -math.inf) & ~fixed[p], to_bits(high < math.inf) & ~fixed[p]
         start[p + 1] = start[p] + (below != 0) + (above != 0)
-        for lane in range(WIDTH):
-            count += (below >> lane & 1) + (above >> lane & 1)
+        limits = where(from_bits(below), 1.0, 0.0) + where(from_bits(above), 1.0, 0.0)
+        count += breadth[p] * total(limits)
     return count
 
 

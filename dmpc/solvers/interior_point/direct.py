@@ -49,8 +49,8 @@ class SparseLDL:
             self._upper.data = entries
             self._solver.update(self._upper, upper=True)
 
-    def solve(self, right: Array) -> Array:
-        return self._solver.solve(right) if self._solver else right
+    def solve(self, right: Array, out: Array) -> None:
+        out[:] = self._solver.solve(right) if self._solver else right
 
 
 class Augmented:
@@ -75,7 +75,7 @@ class Augmented:
         self._ldl.factor(np.concatenate(entries)[self._ldl.sequence])
 
     def solve(self, right: Array, out: Array, effort: Effort) -> None:
-        out[:] = self._ldl.solve(right)
+        self._ldl.solve(right, out)
 
 
 class Normal:
@@ -119,7 +119,7 @@ class Normal:
         f, a, b = right[:n], out[:n], out[n:]
         self._times(np.multiply(self._inverse, f, out=a), b)
         b -= right[n:]
-        b[:] = self._ldl.solve(b)
+        self._ldl.solve(b, b)
         np.subtract(f, self._transposed(b, a), out=a)
         a *= self._inverse
 

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from dmpc._jit.simd import WIDTH
 from dmpc._types import Array, Mask
 from dmpc.comm.halo import Halo
 from dmpc.comm.link import Link
-from dmpc.linalg.vectors import Product, dot
+from dmpc.linalg.vectors import Product, dot, peak
 
 
 class Vectors(NamedTuple):
@@ -28,13 +29,19 @@ class Vectors(NamedTuple):
 
 
 class Matrices(ABC):
-    """One rank's share of P, G and e. A subclass stores G in its own way."""
+    """One rank's share of P, G and e. A subclass stores G in its own way.
+
+    `breadth` says for each pack of v of how many subsystems its entries are a sum. A site's flow is
+    that much larger than a car's, and its limit's barrier must weigh as much as theirs together, or
+    the central path hugs that limit and allows only short steps.
+    """
 
     cross_terms: Product | None = None  # multiplies by P without its diagonal, if there is any
 
     def __init__(self, diagonals: Array, n: int, link: Link) -> None:
         self.n, self.m, self.link = n, len(diagonals) - n, link
         self.diagonals, self.diagonal, self.compliance = diagonals, diagonals[:n], diagonals[n:]
+        self.breadth = np.ones(len(diagonals) // WIDTH)
 
     @abstractmethod
     def rows(self, z: Array, out: Array | None = None) -> Array:
@@ -66,6 +73,10 @@ class Matrices(ABC):
         """out = [Gᵀy; G z]."""
         self.columns(y, out[: self.n])
         self.rows(z, out[self.n :])
+
+    def size(self, v: Array) -> float:
+        """The largest magnitude over its breadth, of v or of z alone."""
+        return peak((v.reshape(-1, WIDTH) / self.breadth[: len(v) // WIDTH, None]).ravel())
 
     def curvature(self, z: Array) -> Array:
         """P z."""

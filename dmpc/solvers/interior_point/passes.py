@@ -3,6 +3,7 @@
 v = [z; w] holds the variables and the rows' values, and y the rows' multipliers. The slacks s and
 multipliers λ of the limits lie as `Bounds` lays them out, by `start`, `sign` and `limit`. A
 direction stores only dv, dy and the `change` of s·λ that it aims at; ds and dλ follow from those.
+`breadth` has a number for each pack of v; see `Matrices.breadth`.
 """
 
 import math
@@ -38,6 +39,7 @@ def residuals(
     fixed: Index,
     sign: Array,
     limit: Array,
+    breadth: Array,
     diagonals: Array,
     q: Array,
     v: Array,
@@ -61,7 +63,7 @@ def residuals(
     primal_size = dual_size = row_error = bound_error = dual_error = most = fill(0.0)
     for p in range(len(fixed)):
         at = p * WIDTH
-        value = load(v, at)
+        value, narrowing = load(v, at), 1.0 / breadth[p]
         if at < n:
             slope, price = load(diagonals, at) * value, load(q, at)
             quadratic += slope * value
@@ -89,14 +91,14 @@ def residuals(
             force += sign[k] * price
             stiffness += price / slack
             gap += slack * price
-            most = maximum(most, slack * price)
+            most = maximum(most, slack * price * narrowing)
             gap_error += magnitude(price * missed)
             bound_error = maximum(bound_error, magnitude(missed))
         force = where(from_bits(fixed[p]), 0.0, force)
         store(dual, at, force)
         store(theta, at, where(from_bits(fixed[p]), RIGID, stiffness))
         gap_error += magnitude(value * force)
-        primal_size = maximum(primal_size, magnitude(value))
+        primal_size = maximum(primal_size, magnitude(value) * narrowing)
         dual_error = maximum(dual_error, magnitude(force))
     return (
         total(gap),
@@ -143,11 +145,12 @@ def _bound_step(
 @kernel
 def right_hand_side(
     purpose: int,
-    target: float,
+    mu: float,
     a: float,
     b: float,
     start: Index,
     sign: Array,
+    breadth: Array,
     s: Array,
     lam: Array,
     dual: Array,
@@ -163,7 +166,7 @@ def right_hand_side(
 ) -> None:
     """Choose the change of s·λ, and eliminate ds, dλ and dw from Newton's equations.
 
-    With ds and dλ of the last direction, the change is
+    With target = mu · breadth, and ds and dλ of the last direction, the change is
 
         PREDICTOR    −s·λ
         CORRECTOR    target − s·λ − a · ds·dλ
@@ -174,7 +177,7 @@ def right_hand_side(
     """
     n = len(dual) - len(row)
     for p in range(len(start) - 1):
-        at = p * WIDTH
+        at, target = p * WIDTH, mu * breadth[p]
         f = 0.0 - load(dual, at)
         for k in range(start[p], start[p + 1]):
             lane = k * WIDTH
@@ -287,25 +290,26 @@ def centre(
     start: Index,
     sign: Array,
     limit: Array,
+    breadth: Array,
     v: Array,
     force: Array,
     s: Array,
     lam: Array,
 ) -> None:
-    """Set s and λ with s·λ = mu, near the slacks of v and the multipliers max(sign · force, 0).
+    """Set s and λ with s·λ = mu · breadth, near the slacks of v and the multipliers max(sign · force, 0).
 
     Of each pair, measured as s against λ / balance, the smaller gives way.
     """
     for p in range(len(start) - 1):
         for k in range(start[p], start[p + 1]):
             edge = load(limit, k * WIDTH)
-            slack = edge - sign[k] * load(v, p * WIDTH)
+            slack = (edge - sign[k] * load(v, p * WIDTH)) * (1 / breadth[p])
             if len(force):
                 spare = slack - maximum(sign[k] * load(force, p * WIDTH), 0.0) / balance
                 larger = 0.5 * (magnitude(spare) + root(spare * spare + 4 * mu / balance))
                 slack = where(spare > 0.0, larger, mu / balance / larger)
-            slack = where(edge < math.inf, maximum(slack, least_slack), 1.0)
-            store(s, k * WIDTH, slack)
+            slack = maximum(slack, least_slack)
+            store(s, k * WIDTH, where(edge < math.inf, slack * breadth[p], 1.0))
             store(lam, k * WIDTH, where(edge < math.inf, mu / slack, 0.0))
 
 
@@ -360,7 +364,14 @@ def limit_sizes(lower: Array, upper: Array, out: Array) -> None:
 
 @kernel
 def project_guess(
-    lower: Array, upper: Array, diagonals: Array, q: Array, v: Array, y: Array, force: Array
+    lower: Array,
+    upper: Array,
+    breadth: Array,
+    diagonals: Array,
+    q: Array,
+    v: Array,
+    y: Array,
+    force: Array,
 ) -> tuple[float, float, float]:
     """Given z in v and force = [Gᵀy; G z], move v = [z; G z − e y] and y into their limits.
 
@@ -382,8 +393,9 @@ def project_guess(
             store(force, at, size)
         inside = minimum(maximum(value, low), high)
         store(v, at, inside)
-        primal, dual = maximum(primal, magnitude(inside)), maximum(dual, magnitude(size))
-        moved = maximum(moved, magnitude(value - inside))
+        narrowing, dual = 1.0 / breadth[at // WIDTH], maximum(dual, magnitude(size))
+        primal = maximum(primal, magnitude(inside) * narrowing)
+        moved = maximum(moved, magnitude(value - inside) * narrowing)
     return largest(primal), largest(dual), largest(moved)
 
 

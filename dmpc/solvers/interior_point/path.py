@@ -33,6 +33,9 @@ _CORRECTORS, _GOOD_STEP, _AIM, _LEAST_GAIN = 2, 0.7, 0.3, 1.02
 # Inexact Newton: a linear solve may leave this share of the present error in each entry, but no
 # more than the second share in norm. Errors count as at most `_NEAR`, so early steps are sound.
 _FORCING, _MOST_FORCING, _NEAR, _LEAST_TOLERANCE = 1e-3, 0.1, 1e-3, 1e-18
+_PREDICTOR_EASE = (
+    100.0  # the predictor only sets the corrector's aim, so it may be this much rougher
+)
 # A proximal term, as a multiple of s·λ, keeps the iterate from drifting along an endless face.
 _PROXIMAL, _LEAST_PROXIMAL = 1e-4, 1e-15
 _SHRINKAGE = 1e-3  # the iterate's scale counts as at least this share of the first one's
@@ -97,7 +100,7 @@ class Program:
     ) -> None:
         self.kkt, self.matrices, self.link = kkt, kkt.matrices, kkt.matrices.link
         self.vectors, self.space = vectors, space
-        self.bounds = Bounds(vectors.lower, vectors.upper, space, widths)
+        self.bounds = Bounds(vectors.lower, vectors.upper, kkt.matrices.breadth, space, widths)
         self.count = max(self.link.total(self.bounds.count), 1)
 
     def new_point(self) -> Point:
@@ -194,8 +197,8 @@ class Path:
             q = q + (cross := crossed(z))
         matrices.both(z, y, self.dual)
         found = passes.residuals(
-            *(bounds.start, bounds.fixed_bits, bounds.sign, self._limits(), self._diagonals, q),
-            *(v, y, s, lam, self.dual, self.row, self.bound, self._right),
+            *(bounds.start, bounds.fixed_bits, bounds.sign, self._limits(), matrices.breadth),
+            *(self._diagonals, q, v, y, s, lam, self.dual, self.row, self.bound, self._right),
         )
         gap, gap_error, objective, gross, *maxima = found
         if crossed:  # the pass took P's cross terms for prices
@@ -220,7 +223,8 @@ class Path:
             self._right, self._diagonals, *shifts, self._softness, self._kkt.diagonal
         )
         self._kkt.factor(balance, self.curved, self._regularisation)
-        error = max(min(measures.row_error / primal, measures.dual_error / dual), mu)
+        infeasibility = min(self.primal_error / primal, measures.dual_error / dual)
+        error = max(infeasibility, measures.largest_product / (primal * dual))
         tolerance = max(self._forcing * min(error, _NEAR), _LEAST_TOLERANCE)
         self._tolerance = tolerance * math.sqrt(primal * dual)
 
@@ -236,11 +240,13 @@ class Path:
         change = space(f"change{room // 2}", len(s))
         earlier = (last.dv, last.bound, last.change) if last else (dv, s, s)
         passes.right_hand_side(
-            *(purpose, target, a, b, bounds.start, bounds.sign, s, lam),
+            *(purpose, target, a, b, bounds.start, bounds.sign, self._matrices.breadth, s, lam),
             *(self.dual, self.row, self.bound, self._softness, *earlier),
             *(change, self._force, self._right),
         )
-        bound, dt = self._solve(change, dv)
+        bound, dt = self._solve(
+            change, dv, self._tolerance * (_PREDICTOR_EASE if purpose == PREDICTOR else 1.0)
+        )
         slopes = passes.recover_direction(
             *(1 / self._balance, bounds.start, bounds.fixed_bits, bounds.sign, self._diagonals),
             *(
@@ -260,9 +266,9 @@ class Path:
             slopes = tuple(np.concatenate(self._link.reduce(slopes[:3], slopes[3:])).tolist())
         return Direction(dv, dy, bound, change, Slopes(*slopes), dt)
 
-    def _solve(self, change: Array, out: Array) -> tuple[Array, float]:
+    def _solve(self, change: Array, out: Array, tolerance: float) -> tuple[Array, float]:
         """Solve the KKT system. Returns the direction's `bound` and `dt`."""
-        self._kkt.solve(self._right, out, self._tolerance)
+        self._kkt.solve(self._right, out, tolerance)
         return self.bound, 0.0
 
     def _step_lengths(self, direction: Direction, fraction: float) -> tuple[float, float]:

@@ -78,12 +78,12 @@ class ElasticPath(Path):
         corner = 1 + inner(self._link, ratio, left**2)
         self._kkt.add_border(-column, corner, 1 / math.sqrt(math.prod(self.scale)))
 
-    def _solve(self, change: Array, out: Array) -> tuple[Array, float]:
+    def _solve(self, change: Array, out: Array, tolerance: float) -> tuple[Array, float]:
         _, _, s, lam = self.point
         force = self._widths @ (lam + (change + lam * self.bound) / s) + self._follows @ self._force
         right = np.append(self._right, self._link.total(float(force)) - 1 - self.t)
         step = np.empty(len(right))
-        self._kkt.solve(right, step, self._tolerance)
+        self._kkt.solve(right, step, tolerance)
         out[:], dt = step[:-1], float(step[-1])
         self._force += dt * self._coupling[self._matrices.n :]
         return self.bound - dt * self._widths, dt

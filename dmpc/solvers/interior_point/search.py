@@ -21,6 +21,7 @@ from dmpc.solvers.interior_point.phase_one import EXACT, Diagnosis, diagnose
 from dmpc.solvers.interior_point.termination import Progress, accuracy, objective_error, polished
 
 _ITERATIONS, _STALLED_FOR = 200, 20  # on one path, where nothing else is left to try
+_SHORT_STEP, _SHORT_IN_A_ROW = 0.05, 2  # such steps show a warm start stuck at the wrong limits
 _ROOM, _MARGIN = 1e-9, 1.5  # limits are widened by the first, plus the second times what they miss
 _RESTARTS = ((1.0, 1.0), (30.0, 100.0), (1e3, 0.1))  # factors of the scale and the regularisation
 
@@ -136,12 +137,16 @@ class Search:
         self.path, progress, monitored = path, Progress(path), self._monitored
         if not self._keeps_best:
             self.v, self.y = path.point[:2]
+        short = 0
         for _ in range(_ITERATIONS):
             self._budget.spend()
             path.advance()
             self._log(path)
             # Errors are judged against the first scale too, which a wild guess would inflate.
             if not path.finite or (guessed and path.shrunk):
+                break
+            short = short + 1 if path.step_length < _SHORT_STEP else 0
+            if guessed and short == _SHORT_IN_A_ROW:
                 break
             progress.note()
             strict, fair = accuracy(path, self._tol, monitored)

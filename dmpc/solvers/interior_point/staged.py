@@ -151,9 +151,8 @@ class StagedInteriorPoint:
     def _first_inputs(self, origin: Array | None, units: Array) -> Monitored:
         qp, span = self._qp, self._qp.ub[:, 0] - self._qp.lb[:, 0]
         inputs = np.flatnonzero((qp.role == INPUT) & (span > 0))
-        # Only an input without a range needs its later stages.
-        later = np.arange(qp.steps if np.isinf(span[inputs]).any() else 1)
-        offset = 0.0 if origin is None else (origin[inputs] / units[inputs])[:, : len(later)]
+        later = np.arange(qp.steps)
+        offset = 0.0 if origin is None else origin[inputs] / units[inputs]
         index = inputs[:, None] * self._pattern.stride + later
         return Monitored(index, span[inputs] / units[inputs, 0], offset)
 

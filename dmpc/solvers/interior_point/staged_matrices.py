@@ -9,12 +9,16 @@ import copy
 
 import numpy as np
 
+from dmpc._jit.simd import WIDTH
 from dmpc._types import Array, Index
 from dmpc.comm.halo import Halo
 from dmpc.linalg.staged_product import MAGNITUDES, PLAIN, SQUARES, StagedProduct
 from dmpc.linalg.vectors import padded
-from dmpc.qp.staged import StagedQP
+from dmpc.qp.staged import SLACK, StagedQP
 from dmpc.solvers.interior_point.matrices import Matrices
+
+
+_FEW = 4.0  # terms in a row that count as one
 
 
 class Pattern:
@@ -40,12 +44,13 @@ class Pattern:
             message[rank] = np.concatenate([number, place[variable[sent]], lag[sent]])
         parts, imports, self.all_rows = [np.array(self.stage)[:, self._own]], {}, self.rows
         for rank, received in self.link.swap(message).items() if message else ():
-            number, place, lag = received.reshape(3, -1)
-            parts.append(np.array([self.all_rows + number, qp.halo.exports[rank][place], lag]))
+            number, place, lags = received.reshape(3, -1)
+            parts.append(np.array([self.all_rows + number, qp.halo.exports[rank][place], lags]))
             imports[rank] = self.all_rows + np.arange(number.max(initial=-1) + 1)
             self.all_rows += len(imports[rank])
         self.row, self.variable, self.lag = np.concatenate(parts, axis=1)
         self.row_halo = Halo(self.link, exports, imports)
+        self.breadth = _breadth(qp, row, variable)
 
     def local_values(self, value: Array) -> Array:
         """The values of this rank's entries, from those of every rank's own problem."""
@@ -65,6 +70,18 @@ class Pattern:
         )
 
 
+def _breadth(qp: StagedQP, row: Index, variable: Index) -> Array:
+    """`Matrices.breadth` by own variable and row. A meter's flow and peak have that of its sum."""
+    slack = np.pad(qp.role == SLACK, (0, len(qp.variable_block) - qp.owned))[variable]
+    terms = np.bincount(row[~slack], minlength=len(qp.lower))
+    rows, variables = np.maximum(terms * ~qp.structural / _FEW, 1.0), np.ones(qp.owned)
+    row, variable = row[slack], variable[slack]
+    for _ in range(2):  # to the flow and its rows, then to the peak and its rows
+        np.maximum.at(variables, variable, rows[row])
+        np.maximum.at(rows, row, variables[variable])
+    return np.append(variables, rows)
+
+
 class StagedMatrices(Matrices):
     """Vectors have a run of `stride` entries for each variable and row.
 
@@ -76,6 +93,7 @@ class StagedMatrices(Matrices):
         super().__init__(np.zeros(n + m), n, pattern.link)
         self.pattern, self._function = pattern, PLAIN
         self.values, self.pitch = np.zeros(0), 0
+        self.breadth = pattern.breadth.repeat(pattern.stride // WIDTH)
         is_own = pattern.row < pattern.rows
         self._own = pattern.products(pattern.row, np.flatnonzero(is_own), pattern.rows)
         if halo := pattern.row_halo if pattern.row_halo.exports else None:

@@ -13,7 +13,7 @@ from dmpc.solvers.interior_point.path import Point, Program, Scale
 
 _COLD_SLACK = 0.1  # the least slack of a cold start, as a share of the variables' size
 # s·λ, as a share of the product of the scales. A warm start's shrinks with the guess's error.
-_COLD_PRODUCT, _WARM_PRODUCT, _LEAST_PRODUCT = 0.03, 3e-5, 1e-7
+_COLD_PRODUCT, _WARM_PRODUCT, _LEAST_PRODUCT = 0.03, 1e-3, 1e-9
 _ESTIMATE_REGULARISATION = 1e3  # nothing refines these solves, and rows may be redundant
 _ROUNDING = 1e-15
 _NEGLIGIBLE = 1e-12  # of the limits; a linear program's start that is smaller tells no size
@@ -51,7 +51,7 @@ def estimate(program: Program) -> Estimate:
         return dy
 
     np.clip(0.0, lower, upper, out=v)
-    size = peak(v)
+    size = matrices.size(v)
     right[:n], right[n:] = -matrices.curvature(v[:n]), v[n:] - matrices.rows(v[:n])
     y = solve()
     v += step
@@ -66,7 +66,7 @@ def estimate(program: Program) -> Estimate:
     is_linear = float(np.any((q != 0) & (matrices.diagonal == 0)))
     (logarithms, count), (size, reach, linear) = link.reduce(
         [np.log(limits, out=limits).sum(), len(limits)],
-        [max(size, peak(v), peak(weighted)), peak(step), is_linear],
+        [max(size, matrices.size(v), matrices.size(weighted)), matrices.size(step), is_linear],
     )
     typical = math.exp(logarithms / count) if count else 0.0
     if linear and size < _NEGLIGIBLE * typical:
@@ -95,7 +95,9 @@ def warm(program: Program, z: Array, y: Array) -> tuple[Point, Scale] | None:
     point.v[:n], point.y[:] = z, y
     matrices.both(z, y, force)
     prices = q + matrices.cross_terms(z) if matrices.cross_terms else q
-    found = passes.project_guess(lower, upper, matrices.diagonals, prices, *point[:2], force)
+    found = passes.project_guess(
+        lower, upper, matrices.breadth, matrices.diagonals, prices, *point[:2], force
+    )
     primal, dual, moved = program.link.reduce(maxima=found)[1].tolist()
     if not 0 < primal * dual < math.inf:
         return None
@@ -111,4 +113,14 @@ def _centre(
     program: Program, point: Point, mu: float, force: Array, balance: float, least_slack: float
 ) -> None:
     records = program.bounds.start, program.bounds.sign, program.bounds.limit
-    passes.centre(mu, balance, least_slack, *records, point.v, force, point.s, point.lam)
+    passes.centre(
+        mu,
+        balance,
+        least_slack,
+        *records,
+        program.matrices.breadth,
+        point.v,
+        force,
+        point.s,
+        point.lam,
+    )

@@ -115,7 +115,7 @@ def _monitored_errors(path: Path, tol: float, monitored: Monitored) -> Accuracy:
     """
     program, (primal, dual) = path.program, path.scale
     matrices, v, first = program.matrices, path.point.v, monitored.index[:, 0]
-    allowed = tol * monitored.spans(v[: matrices.n], 1.0, matrices.link) + _ROUNDING * primal
+    allowed = tol * monitored.spans(v[: matrices.n], None, matrices.link) + _ROUNDING * primal
     errors = [allowed]
     if matrices.link.largest(np.isinf(monitored.span).any()):
         beside = np.isinf(monitored.span) * matrices.around(np.abs(v))[first]
@@ -134,6 +134,7 @@ def _monitored_errors(path: Path, tol: float, monitored: Monitored) -> Accuracy:
 
 _DIVERGED = 1e8  # growth of the iterate's scale
 _BLOCKED_FOR, _BLOCKED_ABOVE, _NEGLIGIBLE = 5, 0.7, 1e-12  # the primal error does not fall
+_INEXACT = 1e-2  # of the relative s·λ: a primal error that the linear solves may leave
 _STALLED_FOR, _STALLED_ABOVE = 8, 0.9  # no error falls
 
 
@@ -159,7 +160,8 @@ class Progress:
         path, primal = self._path, self._primal
         growth = max(now / first for now, first in zip(path.scale, path.first_scale, strict=True))
         before = primal[-1 - _BLOCKED_FOR] if len(primal) > _BLOCKED_FOR else math.inf
-        blocked = primal[-1] > max(_BLOCKED_ABOVE * before, _NEGLIGIBLE)
+        inexact = _INEXACT * path.measures.gap / (path.program.count * math.prod(path.scale))
+        blocked = primal[-1] > max(_BLOCKED_ABOVE * before, _NEGLIGIBLE, inexact)
         return growth > _DIVERGED or blocked or self.stalled(_STALLED_FOR)
 
     def stalled(self, iterations: int) -> bool:
