@@ -14,6 +14,9 @@ from dmpc.comm.link import CommunicationError
 
 _SPIN = 5e-3  # seconds of polling before a wait starts to sleep
 _SLICE = 1e-3  # a yield that takes longer shows that the core is shared
+_CROWDED = 50 * _SLICE  # seconds for which waits then sleep at once
+_SLEEP_FRACTION, _LONGEST_SLEEP = 0.02, 0.01  # of the wait so far, which bounds the time lost
+_ABORT_TIMEOUT = 3  # seconds
 _GRACE = 1.0  # seconds for the other ranks to report a failure too, before the job is ended
 _yield = getattr(os, "sched_yield", lambda: None)
 _BUSY = "an exchange was interrupted, or two threads use one communicator"
@@ -70,11 +73,11 @@ class Channel:
         """Let others run. Yielding is quickest, unless a busy process then keeps the core."""
         now = time.monotonic()
         if waited > _SPIN or now < self._crowded_until:
-            time.sleep(min(waited / 50, 0.01))
+            time.sleep(min(_SLEEP_FRACTION * waited, _LONGEST_SLEEP))
             return
         _yield()
         if time.monotonic() - now > _SLICE:
-            self._crowded_until = now + 50 * _SLICE
+            self._crowded_until = now + _CROWDED
 
     def _error(self) -> CommunicationError:
         return CommunicationError(
@@ -102,7 +105,7 @@ def _abort() -> None:
         time.sleep(_GRACE)
         if hasattr(signal, "alarm"):  # Abort, too, may wait on a cut link
             signal.signal(signal.SIGALRM, signal.SIG_DFL)
-            signal.alarm(3)
+            signal.alarm(_ABORT_TIMEOUT)
         MPI.COMM_WORLD.Abort(1)
 
 

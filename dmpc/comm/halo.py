@@ -23,12 +23,12 @@ class Halo:
 
     def share(self, values: Array) -> None:
         """Overwrite the ghosts with their owners' values."""
-        for rank, arrived in self._trade(values, self.exports, self.imports).items():
+        for rank, arrived in self._exchange(values, self.exports, self.imports).items():
             values[self.imports[rank]] = arrived
 
     def collect(self, values: Array, combine: np.ufunc = np.add) -> None:
         """Combine what stands in the ghosts into their owners' entries."""
-        for rank, arrived in self._trade(values, self.imports, self.exports).items():
+        for rank, arrived in self._exchange(values, self.imports, self.exports).items():
             own = self.exports[rank]
             values[own] = combine(values.take(own, 0), arrived, out=arrived)
 
@@ -39,7 +39,7 @@ class Halo:
         imports = {rank: index[used[index]] for rank, index in self.imports.items()}
         return Halo(self.link, exports, imports)
 
-    def _trade(
+    def _exchange(
         self, values: Array, outgoing: dict[int, Index], incoming: dict[int, Index]
     ) -> dict[int, Array]:
         if not outgoing:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -27,7 +27,7 @@ class Traffic(NamedTuple):
 
 
 class Link:
-    """The link of a lone process, which has nobody to talk to. `MPILink` overrides it.
+    """The link of a single process, which sends nothing. `MPILink` overrides it.
 
     Every rank must call the global operations in the same order.
     """
@@ -40,13 +40,13 @@ class Link:
         """Add `sums` and maximise `maxima` over the ranks, entry by entry, in one round."""
         return np.asarray(sums, dtype=float), np.asarray(maxima, dtype=float)
 
-    def total(self, value: float) -> float:
+    def total(self, value: SupportsFloat) -> float:
         """The sum of one number over the ranks."""
-        return float(value) if self.size == 1 else float(self.reduce(sums=[value])[0][0])
+        return float(value) if self.size == 1 else float(self.reduce(sums=[float(value)])[0][0])
 
-    def largest(self, value: float) -> float:
+    def largest(self, value: SupportsFloat) -> float:
         """The maximum of one number over the ranks."""
-        return float(value) if self.size == 1 else float(self.reduce(maxima=[value])[1][0])
+        return float(value) if self.size == 1 else float(self.reduce(maxima=[float(value)])[1][0])
 
     def exchange(
         self, send: Mapping[int, NDArray[Any]], receive: Mapping[int, NDArray[Any]]
@@ -83,7 +83,7 @@ class Link:
 
 
 def connect(comm: Any, timeout: object = _TIMEOUT) -> Link:
-    """The link over an mpi4py communicator, or that of a lone process for `None`.
+    """The link over an mpi4py communicator, or that of a single process for `None`.
 
     A bad `timeout` is for the caller to refuse, once there is a link to tell the other ranks.
     """

@@ -16,7 +16,8 @@ from dmpc.comm.link import CommunicationError, Link, Traffic
 from dmpc.comm.partition import HAS_METIS
 
 _TAGS = 2**15  # every MPI library has at least so many
-_ERRORS = ValueError, TypeError, MemoryError, Exception  # what other ranks can raise in their turn
+_NONE = np.zeros(0)
+_ERRORS = ValueError, TypeError, MemoryError, Exception  # what other ranks can raise too
 
 
 def world() -> Any:
@@ -33,7 +34,7 @@ class MPILink(Link):
                 f"comm must be an mpi4py communicator such as MPI.COMM_WORLD, got {comm!r:.80}"
             )
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
-        self._timeout = timeout
+        self._timeout, self.traffic = timeout, Traffic()
         self._channel = Channel.of(comm, timeout)
         self._comm = self._channel.work
         self._channel.links += 1
@@ -45,17 +46,28 @@ class MPILink(Link):
                 "differently; install it on all hosts or on none"
             )
 
+    @property
+    def traffic(self) -> Traffic:
+        return Traffic(self._rounds, self._messages, self._bytes, self._reductions)
+
+    @traffic.setter
+    def traffic(self, value: Traffic) -> None:
+        self._rounds, self._messages, self._bytes, self._reductions = value
+
     def __reduce__(self) -> Any:
         raise TypeError("a controller that spans MPI ranks cannot be pickled or copied")
 
     def reduce(self, sums: ArrayLike = (), maxima: ArrayLike = ()) -> tuple[Array, Array]:
-        # Each rank adds its maxima into places of its own, so that one operation does for both.
-        count, width = np.size(sums), np.size(maxima)
-        values = np.zeros(count + width * self.size)
-        peaks = values[count:].reshape(self.size, width)
-        values[:count], peaks[self.rank] = sums, maxima
+        values = np.array(sums, float, ndmin=1)
+        count, width = len(values), len(maxima) if isinstance(maxima, tuple) else np.size(maxima)
+        if width:  # each rank adds its maxima into places of its own, so one sum does for both
+            values = np.concatenate([values, np.zeros(width * self.size)])
+            values[count + width * self.rank :][:width] = maxima
         self._globally(lambda: [self._comm.Iallreduce(MPI.IN_PLACE, values, MPI.SUM)])
-        return values[:count], np.fmin(peaks.max(axis=0), np.inf)  # NaN becomes infinity
+        if not width:
+            return values, _NONE
+        peaks = np.maximum.reduce(values[count:].reshape(-1, width))
+        return values[:count], np.fmin(peaks, np.inf)  # NaN becomes infinity
 
     def exchange(
         self, send: Mapping[int, NDArray[Any]], receive: Mapping[int, NDArray[Any]]
@@ -67,9 +79,10 @@ class MPILink(Link):
             return requests + [comm.Isend(buffer, rank, tag) for rank, buffer in send.items()]
 
         self._channel.complete(post, self._timeout, [*receive, *send])
-        rounds, messages, sent, reductions = self.traffic
-        sent += sum(buffer.nbytes for buffer in send.values())
-        self.traffic = Traffic(rounds + 1, messages + len(send), sent, reductions)
+        self._rounds += 1
+        self._messages += len(send)
+        for buffer in send.values():
+            self._bytes += buffer.nbytes
 
     def join(self, values: NDArray[Any], lengths: Sequence[int]) -> NDArray[Any]:
         joined = np.empty((sum(lengths), *values.shape[1:]), values.dtype)
@@ -131,5 +144,4 @@ class MPILink(Link):
 
     def _globally(self, post: Callable[[], list[Any]]) -> None:
         self._channel.complete(post, self._timeout)
-        rounds, messages, sent, reductions = self.traffic
-        self.traffic = Traffic(rounds, messages, sent, reductions + 1)
+        self._reductions += 1

@@ -25,7 +25,9 @@ class Augmented:
         parts, inputs = net._subsystems.values(), model.signals["u"]
         S = block_weight([np.zeros(part.n_u) if part.S is None else part.S for part in parts])
         room = [
-            np.full(p.n_u, np.inf) if p.du_min is None else np.minimum(p.du_max, -p.du_min)
+            np.full(p.n_u, np.inf)
+            if p.du_min is None or p.du_max is None
+            else np.minimum(p.du_max, -p.du_min)
             for p in parts
         ]
         self.moved = np.flatnonzero((S.diagonal() > 0) | np.isfinite(np.concatenate(room)))
@@ -35,7 +37,7 @@ class Augmented:
 
         # What each entry of (x, last inputs) holds, if it is a past signal, and whom it serves.
         n_x, n_u, n_z = len(model.known), inputs.size, len(model.known) + len(self.moved)
-        last = [Slot(name, "u", k, 1) for name, k in map(inputs.locate, self.moved)]
+        last = [Slot(name, "u", k, 1) for name, k in map(inputs.locate, self.moved.tolist())]
         slots = dict(enumerate(last, n_x))
         if expansion:
             slots |= dict(zip(expansion.hidden.tolist(), expansion.slots, strict=True))

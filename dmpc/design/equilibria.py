@@ -73,7 +73,8 @@ class Equilibria:
         self._factor, self._matrix = self._factorise(), None
         if reused and model.link.size == 1 and n_x <= _DENSE_STATES:
             edges = np.cumsum([n_x, n_u, weight.shape[0], n_x])
-            self._matrix = np.vstack(self.nearest(*np.split(np.eye(edges[-1]), edges[:-1])))
+            x, u, goal, load = np.split(np.eye(edges[-1]), edges[:-1])
+            self._matrix = np.vstack(self.nearest(x, u, goal, load))
 
     def nearest(
         self, x: Array, u: Array, goal: Array, load: Array, box: Box | None = None

@@ -52,7 +52,7 @@ class ScaledModel:
         self.lumped = lumped = copy.copy(self)
         lumped.lumped, self.expansion = lumped, expansion
         x_unit = self.constant(units["x"], units["u"], units["d"])
-        point = self.constant(*lumped.point), *lumped.point[1:]
+        point = self.constant(*lumped.point), lumped.point[1], lumped.point[2]
         self._scale(
             units | {"x": x_unit}, *self._read(expansion.network if expansion else net, point)
         )

@@ -46,7 +46,7 @@ def stage_cost(plant: Augmented, reference: Array) -> tuple[Stage, Array, Array 
     rows = Sparse(joint.x @ plant.x + joint.u @ plant.u)
     kinds = [("terminal" if p.terminal else "before" if p.u else "after") for p in parts]
     kind = np.repeat(np.array(kinds, str), [len(part.target) for part in parts])
-    weighted = {k: rows.T @ diagonal(1.0 * (kind == k)) @ weight for k in {*kinds}}
+    weighted = {k: rows.T @ diagonal(kind == k) @ weight for k in {*kinds}}
     before, after, terminal = (
         weighted.get(k, Sparse(rows.T.shape)) for k in ("before", "after", "terminal")
     )

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from dmpc._types import Array
+from dmpc._types import Array, Mask
 from dmpc.design.equilibria import origin_size, solve_across_ranks
 from dmpc.design.newton import Corrector, damped_newton
 from dmpc.design.scaled import ScaledModel
@@ -18,6 +18,7 @@ from dmpc.linalg.small_blocks import Sparse, diagonal
 # With a sensor missing, an integrator may have no gain. This leak keeps it where it is; if it is
 # driven, it runs off to the leak's inverse, and there is no rest.
 _LEAK, _RUNAWAY = 1e-13, 1e10
+_AT_REST = 1e-3  # the innovation, relative to y, up to which a steady state fits a measurement
 
 
 def resting_estimate(
@@ -55,3 +56,17 @@ def resting_estimate(
         rest, found = linearize(x)(x), True
     size, given = link.reduce(maxima=[np.abs(rest).max(initial=0), given])[1]
     return rest if found and size <= _RUNAWAY * given else None
+
+
+def at_rest(model: ScaledModel, y: Array, innovation: Array) -> Mask:
+    """The states of the subsystems whose outputs the resting estimate explains.
+
+    A transfer function counts too, since zero is no better a guess of its arbitrary state.
+    """
+    counts, widths = (np.diff(model.signals[kind].starts) for kind in "yx")
+    owner = np.repeat(np.arange(len(counts)), counts)
+    misfit, size = (np.bincount(owner, v**2, len(counts)) for v in (innovation, y))
+    whole = model.link.reduce([misfit.sum(), size.sum()])[0]
+    fits = (misfit < _AT_REST**2 * size) | (whole[0] <= _AT_REST**2 * whole[1])
+    arbitrary = np.array([not part.measurable for part in model.net._subsystems.values()], bool)
+    return np.repeat(fits | arbitrary, widths)

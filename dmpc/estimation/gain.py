@@ -133,7 +133,7 @@ def _patches(model: ScaledModel) -> Blocks:
 
 
 def _is_small(model: ScaledModel) -> bool:
-    return model.link.size == 1 and np.count_nonzero(~model.known) <= MAX_CENTRAL_STATES
+    return model.link.size == 1 and int((~model.known).sum()) <= MAX_CENTRAL_STATES
 
 
 def _delayed_states(model: ScaledModel) -> int:

@@ -16,7 +16,7 @@ _LEAST_EFFECT = 0.1  # of a shift on the load; a weaker direction would take too
 def output_inverse(model: ScaledModel, used: Mask | None = None) -> Sparse:
     """The least change of the user's states that moves the outputs, or the used ones, as asked."""
     lumped = model.lumped
-    C = lumped.C if used is None else Sparse(diagonal(1.0 * used) @ lumped.C)
+    C = lumped.C if used is None else Sparse(diagonal(used) @ lumped.C)
     inverse = lumped.blocks.map(lambda C: np.linalg.pinv(C, _RANK_TOL), "xy", (C, "yx"))
     return Sparse(model.embedding @ inverse)
 

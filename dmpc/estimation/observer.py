@@ -11,7 +11,7 @@ from dmpc._types import Array, Mask
 from dmpc.comm.link import Link
 from dmpc.design.scaled import ScaledModel, typical_points
 from dmpc.dynamics.term import DynamicsError
-from dmpc.estimation.bumpless import resting_estimate
+from dmpc.estimation.bumpless import at_rest, resting_estimate
 from dmpc.estimation.gain import observer_gain
 from dmpc.estimation.load import LoadModel, output_inverse
 from dmpc.estimation.target import SteadyTarget
@@ -24,7 +24,6 @@ from dmpc.model.schedules import Matrices
 
 __all__ = ["Estimator", "Observer"]
 
-_AT_REST = 1e-3  # the innovation, relative to y, up to which a steady state fits a measurement
 _HALVINGS = 20  # of a correction that leaves the domain of a nonlinear f
 
 
@@ -113,15 +112,16 @@ class Estimator:
 
         model, present = model.scheduled(targets.schedules.matrices, 0), ~np.isnan(measured)
         y = np.where(present, lumped.scale(self._kind, measured), 0)
-        rest: Array | None = model.scale("x", parts.x)
+        guess = model.scale("x", parts.x)
+        rest: Array | None = guess
         if self._kind == "y":
-            rest = resting_estimate(model, lambda A: self._steady(A, present)[0], rest, y, u, d)
+            rest = resting_estimate(model, lambda A: self._steady(A, present)[0], guess, y, u, d)
         if rest is None:
             return self.correct(memory, measured)
         predicted = model.next(rest, u, d)
         innovation = present * (y - self._sensor @ predicted)
         if self._kind == "y":
-            fits = resting | self._fits(y, innovation)
+            fits = resting | at_rest(model, y, innovation)
             parts.x[:] = np.where(fits, model.unscale("x", rest), parts.x)
         if resting and self._rate:
             parts.innovation[:] = innovation * lumped.units[self._kind]
@@ -265,19 +265,6 @@ class Estimator:
             return Sparse(self._gain * present), None
         covariance = None if A is self._model.A else self._kalman.steady_covariance(A)
         return self._kalman.correct(covariance, present)
-
-    def _fits(self, y: Array, innovation: Array) -> Mask:
-        """The states of the subsystems whose outputs a steady state explains.
-
-        A transfer function counts too, since zero is no better a guess of its arbitrary state.
-        """
-        model = self._model
-        counts, widths = (np.diff(model.signals[kind].starts) for kind in "yx")
-        owner = np.repeat(np.arange(len(counts)), counts)
-        misfit, size = (np.bincount(owner, v**2, len(counts)) for v in (innovation, y))
-        whole = model.link.reduce([misfit.sum(), size.sum()])[0]
-        fits = (misfit < _AT_REST**2 * size) | (whole[0] <= _AT_REST**2 * whole[1])
-        return np.repeat(fits | [not p.measurable for p in model.net._subsystems.values()], widths)
 
     def _in_domain(self, x: Array, step: Array) -> Array:
         """The correction, halved until f and its derivatives exist there."""

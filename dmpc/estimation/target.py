@@ -73,7 +73,7 @@ class SteadyTarget:
             np.zeros((model.signals[kind].size, steps))
             if value is None
             else held(model.scale(kind, value), steps)
-            for kind, value in zip("xuyd", targets, strict=False)
+            for kind, value in zip("xuyd", targets[:4], strict=True)
         )
         offset = 0.0 if bias is None else bias[:, None]
         has_Qy = self._has_Qy | schedules.given["Qy"] if "Qy" in schedules else self._has_Qy
@@ -161,15 +161,13 @@ class SteadyTarget:
     def _at(self, schedules: Schedules, t: int, follows_y: Mask) -> ScaledModel:
         """The model at step t, whose C leaves out D where the goal comes from x_ref."""
         model = self._model
-        fields = {
-            "C": diagonal(1.0 * follows_y) @ (model.C - self._C_of_states) + self._C_of_states
-        }
+        fields = {"C": diagonal(follows_y) @ (model.C - self._C_of_states) + self._C_of_states}
         for key, kind in _WEIGHTS.items():
             if key in schedules:
                 old = getattr(model, key)
                 new = held(schedules[key], 1, t)[:, 0] * model.units[kind] ** 2
                 given = schedules.given[key]
-                fields[key] = diagonal(1.0 * ~given) @ old + diagonal(given * new)
+                fields[key] = diagonal(~given) @ old + diagonal(given * new)
         return model.scheduled(schedules.matrices, t).replace(**fields)
 
     def _weight(self, model: ScaledModel, has_Qy: Mask) -> Sparse:
@@ -177,7 +175,7 @@ class SteadyTarget:
         lumped, Q = model.lumped, Sparse(model.embedding.T @ model.Q @ model.embedding)
         given = (Q, "xx"), (lumped.C, "yx"), (self._inverse, "xy")
         implied = lumped.blocks.map(_output_weight, "yy", *given)
-        return Sparse(model.Qy + diagonal(1.0 - has_Qy) @ implied)
+        return Sparse(model.Qy + diagonal(~has_Qy) @ implied)
 
 
 def _output_weight(Q: Array, C: Array, inverse: Array) -> Array:

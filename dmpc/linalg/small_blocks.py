@@ -100,10 +100,10 @@ def _take(matrix: Sparse, i: Index, j: Index) -> Array:
     return np.reshape(matrix[i.ravel(), j.ravel()], i.shape) if i.size else np.zeros(i.shape)
 
 
-def diagonal(entries: Array) -> Sparse:
+def diagonal(entries: NDArray[Any]) -> Sparse:
     """The sparse matrix with this diagonal."""
     places = np.arange(len(entries) + 1)
-    return Sparse((entries, places[:-1], places), shape=(len(entries), len(entries)), copy=True)
+    return Sparse((entries.astype(float), places[:-1].copy(), places), shape=2 * (len(entries),))
 
 
 def rescaled(rows: Array, matrix: Sparse, columns: Array) -> Sparse:

@@ -1,6 +1,8 @@
 """The part of MATLAB that a case file needs: literal values assigned to a structure's fields.
 
 Nothing is executed. Any other statement but a conversion of units is refused.
+The libraries for this misread valid files: matpowercaseframes 2.1.1 splits rows at white space
+only, and powerio 0.11.6 takes assignments inside block comments as data and rejects Latin-1.
 """
 
 import codecs

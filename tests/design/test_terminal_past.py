@@ -56,6 +56,7 @@ def closed_loop(net, x, horizon, steps):
     return np.array(costs), mpc.plan
 
 
+@pytest.mark.filterwarnings("ignore:.*no effect within the horizon")
 @pytest.mark.parametrize("case", CASES)
 def test_the_cost_falls_from_the_edge_of_the_feasible_set(case):
     net = CASES[case]()

@@ -93,6 +93,7 @@ def test_an_integrator_that_shows_only_through_a_delayed_coupling():
     assert_allclose(run.estimates[:, -1], run.states[:, -1], atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*no effect within the horizon")
 def test_inputs_under_way_are_not_estimated(monkeypatch):
     sizes, eig = [], np.linalg.eig
     monkeypatch.setattr(np.linalg, "eig", lambda A: sizes.append(len(A)) or eig(A))

@@ -9,6 +9,7 @@ from scipy.linalg import solve_discrete_are
 
 import dmpc
 import plants
+from plants.nonlinear_tanks import nonlinear_tank
 from tests.support.control_cases import single
 
 
@@ -59,9 +60,8 @@ def test_a_plant_at_rest_is_not_kicked():
 
 
 def test_a_noisy_sensor_does_not_push_the_estimate_below_an_empty_tank():
-    mpc = dmpc.MPC(cascade(), 4, observer=dmpc.Observer(x0=[1, 0.05]))
-    mpc.step(-0.5, y_ref=1)
-    assert 0 <= mpc.plan.states[1, 0] < 0.05
+    plan = dmpc.MPC(cascade(), 1, observer=dmpc.Observer(x0=[4, 1])).solve(-1.5, y_ref=1)
+    assert 0 <= plan.states[1, 0] < 1
 
 
 def test_an_undetectable_network_is_named():
@@ -80,7 +80,7 @@ def test_steady_states_from_an_operating_point_without_a_derivative():
 
 
 def test_the_sampled_tanks_rest_at_their_steady_state():
-    net = plants.nonlinear_tank()
+    net = nonlinear_tank()
     x, u = dmpc.steady_state(net, [7, 6])
     assert_allclose(plants.quadruple_tank_plant().dynamics(0, x, u), 0, atol=1e-8)
     mpc = dmpc.MPC(net, 5, observer=True, offset_free=True)
