@@ -64,12 +64,9 @@ _DOMAIN_ERRORS = ("math domain error", "expected a nonnegative input", "expected
 class PointByPoint:
     """Stands in for the tape of a function that cannot be traced. Its one datum is the `Call`."""
 
-    size = 1
-
     def __init__(self, outputs: int, arguments: int) -> None:
         self._outputs = outputs
-        self.reads = list(range(arguments))
-        self.entries = [(i, j) for i in range(outputs) for j in self.reads]
+        self.entries = [(i, j) for i in range(outputs) for j in range(arguments)]
 
     def __call__(self, arguments: list[Any], data: list[Any], derive: int) -> list[Any]:
         """As `Tape`. Only the first `derive` arguments get derivatives."""

@@ -1,6 +1,6 @@
 """The right side of all subsystems whose terms have the same form, at many points at once."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,61 +14,63 @@ Evaluator = Tape | PointByPoint
 
 
 class Placed(NamedTuple):
-    """A term of one subsystem. Its arguments begin with the state and end with disturbances."""
+    """A term of one subsystem, as an evaluator takes it."""
 
-    evaluator: Evaluator
-    arguments: list[int]  # places in the network's signals
+    arguments: list[int]  # places in the network's signals; the subsystem's state comes first
     data: list[Any]
-    derived: int  # how many of the arguments need derivatives
+
+
+Member = Mapping[Evaluator, Sequence[Placed]]
 
 
 class _Summand(NamedTuple):
-    """`count` terms of each subsystem that have one evaluator."""
+    """`terms` terms of each subsystem that have one evaluator.
+
+    A subsystem with fewer repeats its last one, and is 0 in `present` there.
+    """
 
     evaluator: Evaluator
-    count: int
-    lines: list[int | slice | None]  # of each argument in a point: a state, `count` others, or none
-    data: list[Any]  # each the same for all terms, or (count, subsystems)
-    derived: int
+    terms: int
+    lines: list[Any]  # of each argument in a point: an index for a state, else a slice of `terms`
+    data: list[Any]  # each the same for all terms, or (terms, subsystems)
+    present: Array | None
 
 
 class Group:
-    """A point of a subsystem holds its state and then the signals that its terms read."""
+    """A point of a subsystem holds its n states, and then the signals that its terms read.
 
-    def __init__(self, states: Index, members: Sequence[Sequence[Placed]]) -> None:
-        """`states` is (n, subsystems). The members' terms are sorted alike."""
-        self.n = n = len(states)
-        places: dict[tuple[Evaluator, int], list[int]] = {}
-        for k, term in enumerate(members[0]):
-            places.setdefault((term.evaluator, term.derived), []).append(k)
-        self.summands, arguments = [], []
-        for (evaluator, derived), chosen in places.items():
-            terms = [[member[k] for member in members] for k in chosen]
-            arguments.append(np.array([[term.arguments for term in line] for line in terms]))
+    `index` (width, subsystems) has their places among the network's signals. `used` is False
+    where a line is only padding.
+    """
+
+    def __init__(self, states: Index, members: Sequence[Member]) -> None:
+        self.n = self.width = n = len(states)
+        self.summands, index, used = [], [states], [np.ones(states.shape, bool)]
+        for evaluator in members[0]:
+            own = [member[evaluator] for member in members]
+            counts = np.array([len(terms) for terms in own])
+            most = int(counts.max())
+            terms = [[each[min(k, len(each) - 1)] for each in own] for k in range(most)]
+            present = np.arange(most)[:, None] < counts
+            arguments = np.array([[term.arguments for term in line] for line in terms])
+            lines: list[Any] = list(range(n))
+            for j in range(n, arguments.shape[2]):
+                lines.append(slice(self.width, self.width + most))
+                self.width += most
+                index.append(arguments[:, :, j])
+                used.append(present)
             data = np.array([[term.data for term in line] for line in terms]).transpose(2, 0, 1)
             shared = [a.flat[0] if (a == a.flat[0]).all() else a.copy() for a in data]
-            lines: list[Any] = [*range(n), *[None] * (arguments[-1].shape[2] - n)]
-            self.summands.append(_Summand(evaluator, len(chosen), lines, shared, derived))
-        index, size = [states], n
-        for derived in (True, False):  # signals that need no derivative come last
-            self.width = size  # after the second pass, the number of those that do
-            for summand, where in zip(self.summands, arguments, strict=True):
-                for j in summand.evaluator.reads:
-                    if j >= n and (j < summand.derived) == derived:
-                        summand.lines[j], size = (
-                            slice(size, size + summand.count),
-                            size + summand.count,
-                        )
-                        index.append(where[:, :, j])
-        self.index = np.concatenate(index)  # (lines, subsystems)
+            factor = None if present.all() else present * 1.0
+            self.summands.append(_Summand(evaluator, most, lines, shared, factor))
+        self.index, self.used = np.concatenate(index), np.concatenate(used)
 
     def pattern(self, integrated: bool) -> Mask:
         """Where the Jacobian (n, width) can differ from zero."""
         pattern = np.zeros((self.n, self.width), bool)
         for summand in self.summands:
             for i, j in summand.evaluator.entries:
-                if j < summand.derived:
-                    pattern[i, summand.lines[j]] = True
+                pattern[i, summand.lines[j]] = True
         if integrated:
             pattern |= np.eye(*pattern.shape, dtype=bool)
             for _ in range(self.n.bit_length()):
@@ -77,13 +79,17 @@ class Group:
 
 
 class Points:
-    """Points z (lines, count) of a group, each of one of its subsystems."""
+    """Points z (width, count) of a group, each of one of its subsystems."""
 
     def __init__(self, group: Group, z: Array, subsystems: Index) -> None:
         self.group, self.z, self._subsystems = group, z, subsystems
-        self._data = [
-            [a.take(subsystems, axis=1) if isinstance(a, np.ndarray) else a for a in summand.data]
-            for summand in group.summands
+
+        def own(data: Any) -> Any:
+            return data.take(subsystems, axis=1) if isinstance(data, np.ndarray) else data
+
+        self._held = [
+            ([z[line] for line in s.lines[group.n :]], list(map(own, s.data)), own(s.present))
+            for s in group.summands
         ]
 
     def take(self, chosen: Index) -> "Points":
@@ -100,22 +106,18 @@ class Points:
         return result
 
     def _evaluate(self, x: Array, width: int) -> Array:
-        n, z = self.group.n, self.z
-        result = np.zeros((n, 1 + width, z.shape[1]))
+        n, result = len(x), np.zeros((len(x), 1 + width, x.shape[1]))
         jacobian = result[:, 1:]
-        for (evaluator, count, lines, _, derived), data in zip(
-            self.group.summands, self._data, strict=True
-        ):
-            derived = derived if width > n else width
-            arguments = [*x, *(None if line is None else z[line] for line in lines[n:])]
-            values = evaluator(arguments, data, derived)
+        for summand, (held, data, present) in zip(self.group.summands, self._held, strict=True):
+            evaluator, terms, lines, *_ = summand
+            values = evaluator([*x, *held], data, len(lines) if width > n else width)
             for i in range(n):
                 if values[i] is not None:
-                    result[i, 0] += _total(values[i], count)
+                    result[i, 0] += _total(values[i], terms, present)
             for (i, j), value in zip(evaluator.entries, values[n:], strict=False):
                 if j < n:
-                    jacobian[i, j] += _total(value, count)
-                elif j < derived:
+                    jacobian[i, j] += _total(value, terms, present)
+                elif width > n:  # the lines of padding are dropped later
                     jacobian[i, lines[j]] = value
         return result
 
@@ -133,8 +135,10 @@ class Points:
             result[:, 1 + column, chosen] = differences(value, z, result[:, 0, chosen], column)
 
 
-def _total(value: Any, count: int) -> Any:
-    """The sum over a subsystem's `count` terms, of a value that may be the same for all."""
-    if getattr(value, "ndim", 0) == 2:
-        return value[0] if count == 1 else value.sum(axis=0)
-    return value if count == 1 else count * value
+def _total(value: Any, terms: int, present: Array | None) -> Any:
+    """The sum over a subsystem's terms, of a value that may be the same for all."""
+    if getattr(value, "ndim", 0) < 2:
+        return value * (terms if present is None else present.sum(axis=0))
+    if present is not None:
+        return np.einsum("kp,kp->p", value, present)
+    return value[0] if terms == 1 else value.sum(axis=0)

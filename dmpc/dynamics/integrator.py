@@ -43,8 +43,11 @@ _POWERS = np.arange(1, 4)
 _RADAU = (_NODES**_POWERS / _POWERS) @ np.linalg.inv(_NODES ** (_POWERS - 1))  # by collocation
 
 
-def integrate(points: Points, period: float, width: int, tolerance: float) -> Array:
-    """[x(period), its derivatives by the first `width` signals], or NaN where there is none."""
+def integrate(points: Points, period: float, width: int, tolerance: float, usual: Array) -> Array:
+    """[x(period), its derivatives by the first `width` signals], or NaN where there is none.
+
+    `usual` (2, n, points) holds each state's size and range along the plan that it is part of.
+    """
     n, count = points.group.n, points.z.shape[1]
     x = points.z[:n]
     first = points(x, max(width, n))
@@ -74,7 +77,9 @@ def integrate(points: Points, period: float, width: int, tolerance: float) -> Ar
             else:
                 slope = first[:, : 1 + width, these] if number == 0 else some(before[:, 0], width)
                 after, error, excess = *_dormand_prince(some, before, slope, step), 0.0
-            allowed = tolerance * _scale(x[:, these], before[:, 0], after[:, 0], period / step)
+            allowed = tolerance * _scale(
+                usual[:, :, these], x[:, these], before[:, 0], after[:, 0], period / step
+            )
             excess = np.maximum(excess, (abs(error) / (allowed + noise[:, these])).max(axis=0))
             accepted = excess <= 1
             if number == 0 and len(chosen) == count and (accepted & (pieces == 1)).all():
@@ -92,15 +97,15 @@ def integrate(points: Points, period: float, width: int, tolerance: float) -> Ar
     return result
 
 
-def _scale(first: Array, before: Array, after: Array, steps: Array) -> Array:
+def _scale(usual: Array, first: Array, before: Array, after: Array, steps: Array) -> Array:
     """What each state's error is relative to, in a step of which `steps` make a period.
 
     That is the state's size, but at most a hundred times its motion, as a temperature in kelvin
-    needs. Its `first` value and its speed count in the size, so that it can reach and leave zero.
+    needs. Its speed counts a little in the size, so that it can leave zero.
     """
     motion = np.maximum(abs(after - before) * steps, abs(after - first))
-    size = np.maximum(np.maximum(abs(before), abs(after)), 0.1 * abs(first)) + 1e-3 * motion
-    return np.minimum(size, 100 * motion + 1e-3 * size)
+    size = np.maximum(np.maximum(abs(before), abs(after)), usual[0]) + 1e-3 * motion
+    return np.minimum(size, 100 * np.maximum(motion, usual[1]) + 1e-3 * size)
 
 
 def _start(x: Array, width: int) -> Array:

@@ -24,43 +24,43 @@ class Program(NamedTuple):
     outputs: tuple[int | None, ...]  # None for zero
 
 
-def extract(graph: Graph, outputs: Sequence[Any], arguments: int) -> tuple[Program, list[Node]]:
-    """The operations that `outputs` need, and the leaves that are the program's data."""
+def extract(
+    graph: Graph, outputs: Sequence[Any], always: int
+) -> tuple[Program, list[int], list[Node]]:
+    """The operations that `outputs` need, the arguments that they read, and their data's leaves.
+
+    The first `always` arguments count as read.
+    """
     ends = [None if not isinstance(y, Symbol) and y == 0 else graph.number(y) for y in outputs]
-    nodes, needed = graph.nodes, set(ends)
+    nodes, needed = graph.nodes, {*ends, *(graph.symbol("argument", k).node for k in range(always))}
     for number in reversed(range(len(nodes))):
         if number in needed and nodes[number][0] not in LEAVES:
             needed.update(nodes[number][1:])
     kept = [number for number in range(len(nodes)) if number in needed]
+    arguments = sorted((k for k in kept if nodes[k][0] == "argument"), key=nodes.__getitem__)
     data = [number for number in kept if nodes[number][0] in LEAVES[1:]]
     results = [number for number in kept if nodes[number][0] not in LEAVES]
-    place: dict[Any, Any] = {k: nodes[k][1] for k in kept if nodes[k][0] == "argument"}
-    place |= {number: arguments + k for k, number in enumerate(data + results)}
+    place: dict[Any, int] = {number: k for k, number in enumerate(arguments + data + results)}
     steps = tuple((nodes[k][0], *(place[operand] for operand in nodes[k][1:])) for k in results)
-    program = Program(arguments, len(data), steps, tuple(map(place.get, ends)))
-    return program, [nodes[number] for number in data]
+    program = Program(len(arguments), len(data), steps, tuple(map(place.get, ends)))
+    return program, [nodes[k][1] for k in arguments], [nodes[k] for k in data]
 
 
 class Tape:
     """Evaluates a program on arrays of points."""
 
     def __init__(self, program: Program) -> None:
-        self.program, self.size = program, len(program.steps)
+        self.program = program
         graph = Graph()
         values, derivatives = _differentiate(program, graph)
         self.entries = [(i, j) for i, row in enumerate(derivatives) for j in sorted(row)]
-        read = {k for step in program.steps for k in step[1:]} | set(program.outputs)
-        self.reads = [j for j in range(program.arguments) if j in read]
         slopes = [derivatives[i][j] for i, j in self.entries]
-        self._values = _runner(*extract(graph, values, program.arguments))
-        self._both = _runner(*extract(graph, values + slopes, program.arguments))
+        self._values = _runner(graph, values, program.arguments)
+        self._both = _runner(graph, values + slopes, program.arguments)
 
     def __call__(self, arguments: list[Any], data: list[Any], derive: int) -> list[Any]:
         """The outputs, and with `derive` the Jacobian's `entries` after them. None is zero."""
         return (self._both if derive else self._values)(arguments, data)
-
-    def __reduce__(self) -> Any:
-        return tape_of, (self.program,)
 
 
 tape_of = lru_cache(maxsize=256)(Tape)
@@ -92,7 +92,8 @@ def _differentiate(program: Program, graph: Graph) -> tuple[list[Any], list[dict
     )
 
 
-def _runner(program: Program, leaves: list[Node]) -> Callable[[list[Any], list[Any]], list[Any]]:
+def _runner(graph: Graph, results: list[Any], count: int) -> Callable[..., list[Any]]:
+    program, _, leaves = extract(graph, results, count)
     last_read = {k: number for number, step in enumerate(program.steps) for k in step[1:]}
     steps = [
         # Arrays are freed early, so that the next result reuses memory that is in the cache.

@@ -19,6 +19,7 @@ _MOST_BRANCHES = 64
 
 class Trace(NamedTuple):
     tape: Tape
+    reads: list[int]  # the entries of the three signals that are the tape's arguments
     leaves: list[Node]  # what the tape's data are: constants, or entries of the float parameters
 
     def data(self, term: Term) -> list[float]:
@@ -88,8 +89,8 @@ def _trace(term: Term, symbolic: bool, most_nodes: float) -> Trace | str:
     try:
         with np.errstate(all="ignore"):
             outputs = _explore(graph, run, {}, count(1))
-            program, leaves = extract(graph, outputs, sum(term.sizes))
-            return graph.refusal or Trace(tape_of(program), leaves)
+            program, reads, leaves = extract(graph, outputs, term.sizes[0])
+            return graph.refusal or Trace(tape_of(program), reads, leaves)
     except Exception as error:  # plain calls will show whether the function itself is at fault
         return graph.refusal or f"with symbols it raises {type(error).__name__}: {error}"
 

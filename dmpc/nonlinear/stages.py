@@ -31,7 +31,9 @@ class Stages:
         self.set_disturbance(None)
         point = np.concatenate([horizon.layout.operating_point[:, 0], self._d[:, 0]])
         starts = {"x": x, "u": u, "d": d + self._count}
-        self.functions, self._constant = functions_of(net, starts, point, horizon.steps, False)
+        self.functions, self._constant = functions_of(
+            net, starts, point, horizon.steps, self._count
+        )
         roles = np.tile([t.U, t.X, t.SLACK], len(horizon.names))
         self.is_state = roles.repeat(horizon.tables.sizes[: t.SLACK + 1].T.ravel()) == t.X
         self.undefined = ""  # what was not finite, the last time that something was not

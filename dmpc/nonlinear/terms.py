@@ -5,12 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from dmpc._types import Array, Index
-from dmpc.dynamics.functions import Functions, Places
+from dmpc.dynamics.functions import Functions
+from dmpc.dynamics.placement import Places
 from dmpc.model.network import Network
 
 
 def functions_of(
-    net: Network, starts: Mapping[str, Index], point: Array, steps: int, by_disturbances: bool
+    net: Network, starts: Mapping[str, Index], point: Array, steps: int, derived: int
 ) -> tuple[Functions, Array]:
     """φ and c in x(t+1) = x_op + (the matrices, on deviations) + φ − c.
 
@@ -32,4 +33,4 @@ def functions_of(
             replaced += places[name].x
     constant = np.zeros(len(point))
     constant[replaced] = point[replaced]
-    return Functions(terms, places, point, steps, by_disturbances), constant
+    return Functions(terms, places, point, steps, derived), constant

@@ -32,7 +32,7 @@ class Transition:
         self._edges = np.cumsum([0, *(layout.size for layout in layouts)])
         starts = {s.kind: s.starts[:-1] + k for s, k in zip(layouts, self._edges, strict=False)}
         self._point = np.concatenate(self._points)
-        self._functions, replaced = functions_of(net, starts, self._point, 1, True)
+        self._functions, replaced = functions_of(net, starts, self._point, 1, len(self._point))
         matrices = stack(net)
         self._linear = sparse.hstack([matrices.A, matrices.B, matrices.E], format="csr")
         self._constant = ((self._point if net.dt else 0) - replaced)[: self._linear.shape[0], None]

@@ -63,7 +63,12 @@ def cart_pole():
         push = (u[0] + 0.1 * sin * (0.8 * x[3] ** 2 - 9.81 * cos)) / (1 + 0.1 * sin**2)
         return np.array([x[2], x[3], push, (9.81 * sin - push * cos) / 0.8])
 
-    limits = {"u_min": -40, "u_max": 40, "x_min": [-1, None, None, None], "x_max": [1, None, None, None]}
+    limits = {
+        "u_min": -40,
+        "u_max": 40,
+        "x_min": [-1, None, None, None],
+        "x_max": [1, None, None, None],
+    }
     return single(f, [0, np.pi, 0, 0], 0.05, 20, Q=[10, 10, 0.01, 0.01], R=0.01, **limits)
 
 
@@ -105,7 +110,9 @@ def harvest():
 def bioreactor():
     def f(x, u, d):
         growth = 0.5 * x[1] / (1 + x[1]) * x[0]
-        return np.array([growth - u[0] * x[0], u[0] * (10 - x[1]) - 2 * growth, u[0] * x[0] - 2 * x[2]])
+        return np.array(
+            [growth - u[0] * x[0], u[0] * (10 - x[1]) - 2 * growth, u[0] * x[0] - 2 * x[2]]
+        )
 
     return single(f, [2, 3, 0], 0.5, 20, Q=0, R=0.01, x_price=[-0.02, 0, -1], u_min=0, u_max=1)
 
@@ -143,11 +150,16 @@ NAMED = {
 
 
 def _own(x, u, d, A, B, E, bend):
-    return A @ x + B @ u + E @ d + bend * np.array([np.sin(entry) for entry in x[::-1]]) * (1 + u[:1])
+    return (
+        A @ x + B @ u + E @ d + bend * np.array([np.sin(entry) for entry in x[::-1]]) * (1 + u[:1])
+    )
 
 
 def _link(x, x_source, u_source, gain):
-    return gain * np.array([np.tanh(x_source[0] - entry) for entry in x]) + gain * u_source[:1] ** 2 / 4
+    return (
+        gain * np.array([np.tanh(x_source[0] - entry) for entry in x])
+        + gain * u_source[:1] ** 2 / 4
+    )
 
 
 def random_case(seed):
@@ -177,7 +189,9 @@ def random_case(seed):
         else:
             params = matrices | {"bend": random.normal(size=n) * 0.3}
             net.add(f"s{k}", f=_own, states=n, inputs=m, disturbances=1, params=params, **fields)
-    for source, target in np.argwhere((random.random((count, count)) < 0.5) & ~np.eye(count, dtype=bool)):
+    for source, target in np.argwhere(
+        (random.random((count, count)) < 0.5) & ~np.eye(count, dtype=bool)
+    ):
         ends, n = {"source": f"s{source}", "target": f"s{target}"}, sizes[target]
         if random.random() < 0.6:
             net.couple(**ends, f=_link, params={"gain": random.normal(size=n) * 0.3})
@@ -185,7 +199,12 @@ def random_case(seed):
             A, E = (random.normal(size=(n, columns)) * 0.15 for columns in (sizes[source], 1))
             net.couple(**ends, A=A, E=E)
     if random.random() < 0.5:
-        net.constrain("sum", u={name: np.ones((1, len(net[name]["u_min"]))) for name in net.names}, upper=0.3)
+        net.constrain(
+            "sum", u={name: np.ones((1, len(net[name]["u_min"]))) for name in net.names}, upper=0.3
+        )
     horizon = int(random.integers(1, 9))
-    keywords = {"x_ref": random.normal(size=net.n_x), "d": random.normal(size=(count, horizon)) * 0.2}
+    keywords = {
+        "x_ref": random.normal(size=net.n_x),
+        "d": random.normal(size=(count, horizon)) * 0.2,
+    }
     return Case(net, 0.3 if continuous else None, horizon, random.uniform(-1, 1, net.n_x), keywords)

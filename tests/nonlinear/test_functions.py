@@ -8,8 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
 
-from dmpc.dynamics.functions import Functions, Places
+from dmpc.dynamics.functions import Functions
 from dmpc.dynamics.operations import OPERATIONS, REWRITTEN
+from dmpc.dynamics.placement import Places
 from dmpc.dynamics.term import DynamicsError, make_term, sampled_term
 
 RANDOM = np.random.default_rng(0)
@@ -25,7 +26,9 @@ def functions(f, params=({},), sizes=(2, 1, 0), period=0.0, steps=1):
         terms[f"s{number}"] = {None: sampled_term(term, (None,) * 3, period) if period else term}
         edges = np.cumsum([at, n, m, k]).tolist()
         places[f"s{number}"] = Places(*map(range, edges, edges[1:]))
-    return Functions(terms, places, np.zeros(len(params) * sum(sizes)), steps, True)
+    return Functions(
+        terms, places, np.zeros(len(params) * sum(sizes)), steps, len(params) * sum(sizes)
+    )
 
 
 def evaluate(phi, signals, tolerance=1e-8):
@@ -167,8 +170,8 @@ def test_closures_of_one_form_share_a_tape_and_zeros_stay_out_of_the_pattern():
         f"s{k}": Places(range(3 * k, 3 * k + 2), range(3 * k + 2, 3 * k + 3), range(0))
         for k in range(3)
     }
-    phi = Functions(terms, places, np.zeros(9), 1, False)
-    assert len(phi._groups) == 1 and len(phi.rows) == 6
+    phi = Functions(terms, places, np.zeros(9), 1, 9)
+    assert len(phi._chunks) == 1 and len(phi.rows) == 6
     assert_allclose(evaluate(phi, np.ones((9, 1)))[0][1::2, 0], np.sin(1) / np.array([2, 3, 4]))
 
 
