@@ -23,12 +23,11 @@ OPTIONS = ("data", "max_power", "peak_price", "prices", *billing.SPELLING)
 MAX_POWER = 6.6  # kW
 PEAK_PRICE = 15.51  # for a kW
 HORIZON = 144  # twelve hours, which is longer than a working day's stay
+MAX_HORIZON = 7 * DAY
 # For a kWh that is owed for an hour. It outweighs the tariff's steps of 0.012, and a kW more over
 # the whole horizon saves at most 2 · 0.02 · 12² / 2 = 2.9 of it, well under the peak charge.
 WAITING_PRICE = 0.02
-_STATION = {"x_min": 0, "u_min": 0} | signals(
-    states={"owed": "kWh"}, inputs={"power": "kW"}, disturbances={"arriving": "kWh"}
-)
+_SIGNALS = signals(states={"owed": "kWh"}, inputs={"power": "kW"}, disturbances={"arriving": "kWh"})
 
 
 def time_of_use(clock: Any) -> Array:
@@ -39,7 +38,7 @@ def time_of_use(clock: Any) -> Array:
 
 
 class CarPark:
-    """The sessions and the tariff of a study, from a file or generated."""
+    """The sessions, the tariff and the network of a study, from a file or generated."""
 
     def __init__(
         self,
@@ -62,40 +61,37 @@ class CarPark:
         self.visits, self.stations = self.sessions.visits, len(self.sessions.names)
         self.steps = steps or max(int(self.visits.departure.max()), 1)
         billing.check_size(self.stations, self.steps)
-        clock = self.sessions.times(self.steps + 7 * DAY).local  # a horizon looks past the end
+        clock = self.sessions.times(self.steps + MAX_HORIZON).local  # a horizon looks past the end
         self.tariff = Tariff(np.asarray(prices(clock), float), peak_price, PERIOD)
-
-    def network(self, closed_loop: bool) -> dmpc.Network:
-        """In closed loop, the limits are soft.
-
-        A car may need all of its stay, so the least error in an input would break a hard limit.
-        Missing a kWh is priced above the most that it can cost, which is a step at a new peak.
-        """
-        dearest = self.tariff.peak / PERIOD + np.abs(self.tariff.price).max() + 1
-        soft = dmpc.Soft(linear=2 * dearest) if closed_loop else None
-        net = dmpc.Network(PERIOD)
+        self.net = net = dmpc.Network(PERIOD)
         for k in range(self.stations):
-            net.add(f"station{k + 1}", 1, -PERIOD, E=1, Q=0, R=0, soft=soft, **_STATION)
-        net.meter("site", u=dict.fromkeys(net.names, 1), peak=self.tariff.peak)
-        return net
+            net.add(f"station{k + 1}", A=1, B=-PERIOD, E=1, Q=0, R=0, x_min=0, u_min=0, **_SIGNALS)
+        net.meter("site", u=dict.fromkeys(net.names, 1), peak=peak_price)
 
-    def closed_loop(self, horizon: int) -> dict[str, Any]:
+    def closed_loop(self, *horizons: int) -> dict[str, Any]:
         """The keywords of `simulate`: what happens, and what the controller knows of it."""
+        if not 0 < min(horizons) <= max(horizons) <= MAX_HORIZON:
+            raise ValueError(f"a horizon must be from 1 to {MAX_HORIZON:,} steps, which is a week")
         truth = self.visits.schedules(self.stations, 0, self.steps)
         truth["x_max"] = np.pad(truth["x_max"], ((0, 0), (1, 0)))  # here column k is time k
         buy = PERIOD * self.tariff.price
+
+        def plant(x: Array, u: Array, d: Array, t: float) -> Array:
+            # A car takes no more than it needs, and is owed no more than it can still get. So an
+            # error in the last digits of an input does not make the next problem infeasible.
+            return np.clip(x - PERIOD * u + d, 0, truth["x_max"][:, round(t / PERIOD) + 1])
 
         def known(k: int) -> dict[str, Any]:
             cars = self.visits.take((self.visits.arrival <= k) & (k < self.visits.departure))
             waiting = np.zeros(self.stations)  # the car that leaves first is served first
             waiting[cars.station] = 1 + 1 / (1 + PERIOD * (cars.departure - k))
             return {
-                **cars.schedules(self.stations, k, horizon),
+                **cars.for_plans(self.stations, k, horizons),
                 "x_price": WAITING_PRICE * PERIOD * waiting,
-                "buy": {"site": buy[k : k + horizon]},
+                "buy": {"site": buy[k : k + max(horizons)]},
             }
 
-        return {**truth, "buy": {"site": buy}, "known": known}
+        return {**truth, "buy": {"site": buy}, "known": known, "plant": plant}
 
     def schedule(self, result: dmpc.Run | dmpc.Plan) -> Schedule:
         visits, steps, stations = self.visits, self.steps, self.stations
@@ -139,15 +135,15 @@ def run(
     `options` holds arguments of `CarPark` and of `MPC`.
     """
     park = CarPark(size, steps, **billing.take(options, OPTIONS))
-    net = park.network(closed_loop=not hindsight)
+    net = park.net
     if hindsight:
-        given: dict[str, Any] = park.visits.schedules(park.stations, 0, park.steps)
+        given: dict[str, Any] = park.visits.for_plans(park.stations, 0, [park.steps])
         given["buy"] = {"site": PERIOD * park.tariff.price[: park.steps]}
         return park.schedule(
             billing.with_hindsight(net, park.steps, horizon, make, options, **given)
         )
+    keywords = park.closed_loop(horizon or HORIZON)
     mpc = make(net, horizon or HORIZON, **options)
-    keywords = park.closed_loop(mpc.horizon)
     return park.schedule(
         dmpc.simulate(mpc, np.zeros(net.n_x), park.steps, progress=progress, **keywords)
     )
@@ -161,7 +157,7 @@ def tune(
 ) -> dmpc.Sweep:
     """The same closed loop with each horizon."""
     park, horizons = CarPark(size, steps, **billing.take(options, OPTIONS)), list(horizons)
-    net, keywords = park.network(closed_loop=True), park.closed_loop(max(horizons))
+    net, keywords = park.net, park.closed_loop(*horizons)
     return dmpc.tune_horizon(net, np.zeros(net.n_x), park.steps, horizons, **keywords, **options)
 
 

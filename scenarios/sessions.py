@@ -1,6 +1,7 @@
 """Cars' visits to charging stations, on a grid of five minutes: generated, or read from a file."""
 
 import os
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,19 @@ class Visits(NamedTuple):
             stay = total[arrival:departure]
             stay += np.clip(energy / PERIOD - most * np.arange(len(stay)), 0, most)
         return total
+
+    def for_plans(self, stations: int, first: int, horizons: Sequence[int]) -> dict[str, Array]:
+        """The schedules with limits on the energy only where a stay or a plan ends.
+
+        What is owed only falls during a stay, so the other limits follow, and would only slow the
+        solver.
+        """
+        given = self.schedules(stations, first, max(horizons))
+        ends = given["x_max"] == 0
+        ends[:, np.subtract(horizons, 1)] = True
+        ends &= given["u_max"] > 0
+        limits = np.where(ends, 0, -np.inf), np.where(ends, given["x_max"], np.inf)
+        return given | dict(zip(("x_min", "x_max"), limits, strict=True))
 
     def schedules(self, stations: int, first: int, steps: int) -> dict[str, Array]:
         """For each station and step from `first` on: the energy that arrives, the most power, and
