@@ -1,6 +1,7 @@
 """Which of a horizon's variables and disturbances are mirrored between ranks."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -50,10 +51,21 @@ def checked_borders(net: Network, link: Link) -> Borders:
 
 def with_hidden_states(net: Network, link: Link) -> Network:
     """The network, with the states that feedthrough has appended to its neighbours' own."""
+    sizes = {name: real[0] for name, (_, real) in _true_sizes(net, link)[1].items()}
+    more = {name: n for name, n_x in sizes.items() if (n := n_x - net._neighbors[name].n_x)}
+
+    def padded(name: str, matrix: Any) -> Any:
+        return None if matrix is None else np.pad(matrix, ((0, 0), (0, more.get(name, 0))))
+
     grown = net.copy()
-    for name, (_, (n_x, *_)) in _true_sizes(net, link)[1].items():
-        if n_x != net._neighbors[name].n_x:
-            grown._neighbors[name] = net._neighbors[name]._replace(n_x=n_x)
+    for name in more:
+        grown._neighbors[name] = net._neighbors[name]._replace(n_x=sizes[name])
+    for target, sources in net._incoming.items():
+        if sources.keys() & more.keys():
+            grown._incoming[target] = {k: c._replace(A=padded(k, c.A)) for k, c in sources.items()}
+    for name, joint in net._joint.items():
+        if joint.x.keys() & more.keys():
+            grown._joint[name] = joint._replace(x={k: padded(k, M) for k, M in joint.x.items()})
     return grown
 
 

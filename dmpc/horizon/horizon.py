@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from dmpc._memory import check_memory
 from dmpc._types import Array, Index
 from dmpc.comm.link import Link
 from dmpc.horizon import tables as t
@@ -169,6 +170,11 @@ class Horizon:
     def _without_targets(self) -> StagedQP:
         layout, kind = self.layout, self.tables.rows[0]
         edits = Edits(layout.qp)
+        if self.moves is not None or self.meters:  # their limits and prices have a column a stage
+            variables, limits = (self.steps * len(a) for a in (layout.qp.lb, layout.qp.lower))
+            with self._link.together():
+                what = f"the problem has {variables:,} variables and {limits:,} rows"
+                check_memory(what, 16 * (variables + limits))
         if self.has_point:
             point, rows = layout.operating_point, np.isin(kind, _FROM_OPERATING_POINT).nonzero()[0]
             edits.restore("centre", point[: layout.qp.owned])

@@ -4,7 +4,7 @@ from dmpc._types import Array
 from dmpc.comm.link import Link
 from dmpc.design.mirror import Mirror
 from dmpc.estimation.observer import Estimator
-from dmpc.horizon.halos import checked_borders
+from dmpc.horizon.halos import checked_borders, with_hidden_states
 from dmpc.horizon.targets import Targets
 from dmpc.model.delays import Expansion, expand
 from dmpc.model.layout import Layout
@@ -24,16 +24,16 @@ class Feedback:
         self, net: Network, options: Options, link: Link, previous: "Feedback | None" = None
     ) -> None:
         estimates = options.observer is not None or options.offset_free
-        delayed = options.local and link.total(net._delayed) > 0
-        if options.local and (delayed or estimates):
-            checked_borders(net, link)
-        self._link, self._mirror, points = link, Mirror(net, link) if delayed else None, None
-        if delayed:
-            self._point = {kind: Layout(kind, net._subsystems).operating_point for kind in "xud"}
-            points = dict(zip("xud", self._extended(None, None, None), strict=True))
-        earlier = previous.expansion if previous else None
-        with link.together():
-            self.expansion: Expansion[Network] | None = expand(net, options.local, earlier, points)
+        earlier, self._link = previous.expansion if previous else None, link
+        self._mirror: Mirror | None = None
+        self.expansion: Expansion[Network] | None
+        if options.local and link.total(net._delayed):
+            self.expansion = self._expanded_with_neighbors(net, earlier)
+        else:
+            if options.local and estimates:
+                checked_borders(net, link)
+            with link.together():
+                self.expansion = expand(net, previous=earlier)
 
         self.estimator: Estimator | None = None
         tuning = net, options.observer, options.offset_free
@@ -42,8 +42,7 @@ class Feedback:
         elif estimates:
             with link.together():
                 self.estimator = Estimator(*tuning, Link(), self.expansion)
-        self.delayed = delayed or self.expansion is not None  # on any rank
-        self.direct = not (estimates or self.delayed)  # x is all there is
+        self.direct = not (estimates or self.expansion)  # x is all there is
 
     def state(
         self, memory: Memory, measured: Array, u_prev: Array | None, targets: Targets
@@ -53,13 +52,12 @@ class Feedback:
         if expansion and targets.schedules:
             targets = Targets.of(expansion.schedules(targets.schedules))
         if estimator is None:
+            assert expansion
             if memory.state is None and self._link.total(u_prev is not None):  # the plant rests
-                in_transit = self._at_rest(measured, u_prev, targets.d)
+                in_transit = expansion.start(*self._extended(measured, u_prev, targets.d))
             else:
                 in_transit = self.in_transit(memory, u_prev)
-            if expansion and in_transit is not None:
-                measured = expansion.join(measured, in_transit)
-            return measured, targets, None
+            return expansion.join(measured, in_transit), targets, None
         restart = memory.estimate is None or self._link.total(u_prev is None)
         ahead = None if restart else self.predict(memory, u_prev)
         if ahead is None:
@@ -68,15 +66,16 @@ class Feedback:
             estimate = estimator.correct(ahead, measured)
         return *estimator.retarget(estimate, targets, u_prev), estimate
 
-    def in_transit(self, memory: Memory, u_prev: Array | None) -> Array | None:
+    def in_transit(self, memory: Memory, u_prev: Array | None) -> Array:
         """What is under way at the next step, if `u_prev` was applied at the last."""
         expansion, state = self.expansion, memory.state
+        assert expansion
+        if (ahead := self.predict(memory, u_prev)) is not None:
+            return ahead[expansion.hidden]  # an estimator's memory begins with the state
         if state is None:
-            return expansion.start() if expansion else None
-        signals = self._extended(
-            state[expansion.states] if expansion else state, u_prev, memory.d_prev
-        )
-        return expansion.advance(state[expansion.hidden], *signals) if expansion else None
+            return expansion.start()
+        signals = self._extended(state[expansion.states], u_prev, memory.d_prev)
+        return expansion.advance(state[expansion.hidden], *signals)
 
     def predict(self, memory: Memory, u_prev: Array | None) -> Array | None:
         """The estimator's memory one step on, without a measurement."""
@@ -93,15 +92,23 @@ class Feedback:
             ahead = previous.predict(old, old.u_prev)  # the old network took the last step
             estimate = self.estimator.adopt(previous.estimator, ahead, new.u_prev, new.d_prev)
             return new._replace(estimate=estimate)
-        if new.state is None or old.state is None or self.expansion is None:
-            return new._replace(state=None) if self.direct else new
-        before = previous.expansion
-        in_transit = self.expansion.adopt(before, old.state[before.hidden] if before else None)
+        if new.state is None or old.state is None or not (self.expansion and previous.expansion):
+            return new._replace(state=None)
+        in_transit = self.expansion.adopt(previous.expansion, old.state[previous.expansion.hidden])
         return new._replace(state=self.expansion.join(new.state, in_transit))
 
-    def _at_rest(self, x: Array, u: Array | None, d: Array | None) -> Array | None:
-        signals = self._extended(x, u, d)
-        return self.expansion.start(*signals) if self.expansion else None
+    def _expanded_with_neighbors(
+        self, net: Network, earlier: Expansion[Network] | None
+    ) -> Expansion[Network]:
+        """The expansion of one rank's own network. If any rank has dead time, all have one."""
+        checked_borders(net, self._link)
+        self._mirror = Mirror(net, self._link)
+        self._point = {kind: Layout(kind, net._subsystems).operating_point for kind in "xud"}
+        points = dict(zip("xud", self._extended(None, None, None), strict=True))
+        with self._link.together():
+            expansion = Expansion(net, True, earlier, points)
+        expansion.network = with_hidden_states(expansion.network, self._link)
+        return expansion
 
     def _extended(self, x: Array | None, u: Array | None, d: Array | None) -> list[Array]:
         """x, u and the first column of d, each followed by the neighbours' on other ranks."""

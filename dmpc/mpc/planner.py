@@ -11,7 +11,6 @@ import numpy as np
 from dmpc._types import Array
 from dmpc.comm.link import Link
 from dmpc.horizon.conflicts import Conflict, conflicts, unlimited_inputs
-from dmpc.horizon.halos import with_hidden_states
 from dmpc.horizon.horizon import Horizon
 from dmpc.horizon.partition import Partition
 from dmpc.horizon.pattern import Scheduled
@@ -50,8 +49,6 @@ class Planner:
     ) -> None:
         self.net, self.expansion, self._options, self._link = net, expansion, options, link
         self.model: Network = expansion.network if expansion else net
-        if options.local and link.total(expansion is not None):
-            self.model = with_hidden_states(self.model, link)
         self._partition: Partition | None = None
         if link.size > 1 and not options.local:
             self._partition = Partition(self.model, link, previous._partition if previous else None)

@@ -75,8 +75,10 @@ class Stepping:
 
     def _in_transit(self) -> tuple[Any, Array] | None:
         """The expansion, and what the next step takes to be under way."""
-        in_transit = self._feedback.in_transit(self._memory, self._memory.u_prev)
-        return None if in_transit is None else (self._planner.expansion, in_transit)
+        feedback, memory = self._feedback, self._memory
+        if feedback.expansion is None:
+            return None
+        return feedback.expansion, feedback.in_transit(memory, memory.u_prev)
 
     def _packing(self, rates: bool = False) -> Packing:
         """`rates` says that rate limits will be scheduled."""
@@ -137,7 +139,7 @@ class Stepping:
         reason, held = explain(plan), before.held
         if held is None or not held.shape[1]:
             after = self._after(call, u_prev, None, estimate, held, True)._replace(paid=before.paid)
-            if self._feedback.delayed:
+            if self._feedback.expansion:
                 self._memory = before._replace(failed=True, unapplied=Unapplied(measured, after))
             else:
                 believed = before.failed and estimate is not None
@@ -170,7 +172,7 @@ class Stepping:
         paid, given = call[2], call[4]
         if flows is not None:
             paid = np.maximum(flows, 0.0 if paid is None else paid)
-        state = call[0] if self._feedback.delayed and estimate is None else None
+        state = call[0] if self._feedback.expansion and estimate is None else None
         return Memory(u, given.d, estimate, state, paid, held, failed, given.schedules.matrices)
 
     def _update(self, net: Network) -> None:
@@ -181,7 +183,7 @@ class Stepping:
             return feedback.adopt(self._feedback, memory, memory.remapped(before, planner))
 
         new = adopted(old)
-        if old.unapplied and feedback.delayed:
+        if old.unapplied and feedback.expansion:
             later = Unapplied(old.unapplied.measured, adopted(old.unapplied.memory))
             new = new._replace(unapplied=later)
         self._memory = new

@@ -83,7 +83,7 @@ def test_a_transfer_function_needs_an_observer_for_a_measurement():
     for denominator, message in (([10, 1], ""), ([10, 7, 1], "length 2.*")):
         net = dmpc.Network(dt=1)
         net.add("lag", control.tf(2, denominator).sample(1), Qy=1)
-        with pytest.raises(ValueError, match=f"{message}transfer function.*observer=True"):
+        with pytest.raises(ValueError, match=rf"{message}transfer function.*observer=True"):
             dmpc.MPC(net, 5).step(0.3, y_ref=1)
         assert dmpc.simulate(dmpc.MPC(net, 5), np.zeros(net.n_x), 2, y_ref=1).inputs.min() > 0
         assert dmpc.MPC(net, 5, observer=True).step(0.3, y_ref=1) > 0
@@ -115,3 +115,11 @@ def test_an_observer_predicts_with_the_scheduled_matrices():
     mpc = dmpc.MPC(late(0), 3, observer=dmpc.Observer(missing="skip"))
     (u,) = mpc.step(1, A={"s": np.array([[[0.5, 1, 1]]])})
     assert mpc.solve(np.nan).states[0, 0] == pytest.approx(0.5 + u, abs=1e-9)
+
+
+@pytest.mark.parametrize("observer", [False, True])
+def test_a_simulation_takes_over_the_inputs_under_way(observer):
+    mpc = dmpc.MPC(late(), 5, observer=observer)
+    (first,) = mpc.step(1)
+    run = dmpc.simulate(mpc, 1, 2, reset=False)
+    assert run.states[0] == pytest.approx([1, 1, 1 + first], abs=1e-9)

@@ -98,3 +98,8 @@ def test_a_meter_with_one_price_adds_no_more_than_a_constraint():
     constrained = dmpc.MPC(net, 4)._planner.solver.qp
     assert np.array_equal(metered.column, constrained.column)
     assert metered.price.shape == constrained.price.shape
+
+
+def test_a_horizon_that_cannot_fit_is_refused_before_its_prices_are_written():
+    with pytest.raises(ValueError, match="GB"):
+        dmpc.MPC(site(peak=1), 10**11)

@@ -38,7 +38,7 @@ def record(comm, rank_of, **options):
     sends, gathers = made["Isend"], made.get("Iallgatherv", [])
     assert set(made) <= {"Isend", "Irecv", "Iallreduce", "Iallgatherv"}
     assert len(gathers) == (rank_of is None), "only a whole plan is ever gathered"
-    assert all(type(buffer) is np.ndarray and buffer.dtype == float for buffer, *_ in sends)
+    assert all(type(buffer) is np.ndarray and buffer.dtype.kind in "fi" for buffer, *_ in sends)
     assert plan.messages == len(sends)
     assert plan.bytes == sum(buffer.nbytes for buffer, *_ in sends)
     assert plan.reductions == len(made["Iallreduce"]) + len(gathers)

@@ -1,8 +1,8 @@
 """An MPC problem written from the documented rules alone, and solved by other solvers.
 
 Nothing here shares code with the horizon builder: variables are stacked by time, weights stay
-dense, soft limits and imports get plain slack variables, a peak is one variable, and dead time is an
-earlier index.
+dense, soft limits and imports get plain slack variables, a peak is one variable, and dead time is
+an earlier index.
 """
 
 from dataclasses import dataclass, field
