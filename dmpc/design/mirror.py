@@ -17,7 +17,11 @@ class Mirror:
         self.link, self._count = link, len(net)
         borders = Borders.discover(link, net._subsystems, list(net._neighbors))
         self.layouts = {kind: Layout(kind, net._subsystems | net._neighbors) for kind in "xud"}
-        self._halos = {kind: _halo(borders, layout) for kind, layout in self.layouts.items()}
+        self._halos = {kind: _halo(borders, self.layouts[kind]) for kind in "xu"}
+        # A neighbour's disturbances are sent only to ranks that have named them.
+        disturbed = [name for name, neighbor in net._neighbors.items() if neighbor.n_d]
+        borders = Borders.discover(link, net._subsystems, disturbed)
+        self._halos["d"] = _halo(borders, self.layouts["d"])
 
     def size(self, kind: str) -> int:
         """The number of own entries of "x", "u" or "d"."""

@@ -17,7 +17,7 @@ from dmpc.estimation.load import LoadModel, output_inverse
 from dmpc.estimation.target import SteadyTarget
 from dmpc.estimation.tuning import Observer
 from dmpc.horizon.targets import Targets
-from dmpc.linalg.small_blocks import Sparse
+from dmpc.linalg.small_blocks import Sparse, diagonal
 from dmpc.model.delays import Expansion
 from dmpc.model.network import Network
 from dmpc.model.schedules import Matrices
@@ -162,16 +162,15 @@ class Estimator:
             model.lumped.units[self._kind],
         )
         error = innovation = model.lumped.scale(self._kind, measured) - self._sensor @ x
-        unseen = present & (parts.unseen > 0)
-        if complete and not unseen.any():
+        unseen, lasting = present & (parts.unseen > 0), parts.innovation / unit
+        if complete and not unseen.any() and (gain is self._gain or model.transition):
             move = step = gain @ error
-            if gain is not self._gain and not model.transition:  # a load keeps its steady gain
-                lasting = parts.innovation / unit
-                move = step = move + self._gain @ lasting - gain @ lasting
         else:
-            # A sensor that is left out is taken to have its lasting innovation, which keeps a load.
-            innovation = np.where(present & ~unseen, error, parts.innovation / unit)
-            move = step = parts.correction / x_unit + gain @ (innovation - parts.innovation / unit)
+            # A passing change of the gain acts only on what is new in the innovation, and a sensor
+            # that is left out has nothing new. So neither disturbs an estimated load.
+            innovation = np.where(present & ~unseen, error, lasting)
+            usual = parts.correction / x_unit if model.transition else self._gain @ lasting
+            move = step = usual + gain @ (innovation - lasting)
             if unseen.any():
                 inverse = self._gain if self._kind == "x" else output_inverse(model, unseen)
                 step, parts.unseen[unseen] = move + inverse @ np.where(unseen, error, 0), 0
@@ -261,10 +260,9 @@ class Estimator:
 
     def _steady(self, A: Sparse, present: Mask) -> tuple[Sparse, Array | None]:
         """The gain and the covariance after a measurement, had A always been the same."""
-        if self._kalman is None:
-            return Sparse(self._gain * present), None
-        covariance = None if A is self._model.A else self._kalman.steady_covariance(A)
-        return self._kalman.correct(covariance, present)
+        if self._kalman is None or self._model.transition is None:
+            return Sparse(self._gain @ diagonal(present)), None
+        return self._kalman.correct(self._kalman.steady_covariance(A), present)
 
     def _in_domain(self, x: Array, step: Array) -> Array:
         """The correction, halved until f and its derivatives exist there."""
