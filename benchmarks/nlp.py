@@ -137,7 +137,7 @@ class NLP:
         (z, lbx, ubx), (g, lbg, ubg) = (zip(*lines, strict=True) for lines in (variables, rows))
         limits = {"lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
         self._limits = {key: ca.DM(np.concatenate(value)) for key, value in limits.items()}
-        options = {"print_time": False, "calc_lam_p": False, "no_nlp_grad": True}
+        options = {"print_time": False, "calc_lam_p": False, "no_nlp_grad": solver == "ipopt"}
         options[solver] = OPTIONS[solver](tol)
         if solver == "fatrop":
             equality = (np.concatenate(lbg) == np.concatenate(ubg)).tolist()

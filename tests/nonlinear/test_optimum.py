@@ -1,0 +1,81 @@
+"""Plans against IPOPT's, on a formulation of its own."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import dmpc
+from tests.nonlinear import cases
+from tests.nonlinear.test_functions import untraceable
+
+NLP = pytest.importorskip("benchmarks.nlp", exc_type=ImportError).NLP
+TOL = 1e-4
+# These have several local optima, so IPOPT starts from the plan that it is to judge.
+NOT_CONVEX = {"pendulum", "cart_pole", "unicycle", "cube", "square", "root", "logarithm"}
+
+
+def judge(case, steps, from_plan):
+    mpc, x = dmpc.MPC(case.discrete, case.horizon), case.x
+    ipopt = NLP(case.net, case.horizon, case.dt, substeps=6)
+    for _ in range(steps):
+        u, plan = mpc.step(x, **case.keywords), mpc.plan
+        if from_plan:
+            ipopt.start_at(plan.states, plan.inputs)
+        expected = ipopt.step(x, **case.keywords)
+        assert ipopt.solved
+        assert abs((u - expected) / case.ranges).max() <= TOL
+        assert_allclose(plan.cost, ipopt.cost, rtol=1e-4, atol=1e-6)
+        x = plan.states[:, 1]
+
+
+@pytest.mark.parametrize("name", cases.NAMED)
+def test_named_problems(name):
+    judge(cases.NAMED[name](), 1 if name == "bioreactor" else 2, name in NOT_CONVEX)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_networks(seed):
+    judge(cases.random_case(seed), 2, from_plan=True)
+
+
+def test_a_stationary_point_that_is_no_minimum_is_left_also_from_a_warm_start():
+    case = cases.square()
+    mpc = dmpc.MPC(case.net, case.horizon)
+    assert abs(mpc.step(0.0, x_ref=-1.0)) < 1e-3
+    assert abs(mpc.step(0.0, x_ref=1.0)) > 0.9
+
+
+@pytest.mark.parametrize("name", ["grid", "oscillators", "tanks", "reactor"])
+def test_real_time_costs_within_a_hundredth(name):
+    case = cases.NAMED[name]()
+    plant, ipopt = case.discrete, NLP(case.net, case.horizon, case.dt, tol=1e-6, substeps=3)
+    mpc = dmpc.MPC(plant, case.horizon, real_time=True)
+    run = dmpc.simulate(mpc, case.x, 15)
+    assert mpc.plan.linearizations == 1
+    x, cost = case.x, 0.0
+    parts = [case.net._subsystems[name] for name in case.net.names]
+    Q, R = (
+        np.concatenate([getattr(p, key) for p in parts]) for key in ("state_weight", "input_weight")
+    )
+    x_op, u_op = (np.concatenate([p.operating_point(kind) for p in parts]) for kind in "xu")
+    for _ in range(15):
+        u, x = ipopt.step(x), ipopt.states[:, 1]
+        cost += (Q @ (x - x_op) ** 2 + R @ (u - u_op) ** 2) / 2
+    assert_allclose(run.cost, cost, rtol=0.01)
+
+
+@pytest.mark.parametrize("form", [lambda f: f, untraceable])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_plan_is_the_same_in_any_units(seed, form):
+    def plan(x_unit, u_unit, cost_unit):
+        def f(x, u, d):
+            angle, speed = x / x_unit
+            return np.array([speed, np.sin(angle) - 0.1 * speed + u[0] / u_unit]) * x_unit
+
+        weights = {"Q": cost_unit / x_unit**2, "R": 0.1 * cost_unit / u_unit**2}
+        limits = {"u_min": -2 * u_unit, "u_max": 2 * u_unit, "x_min": [None, -0.7 * x_unit[1]]}
+        case = cases.single(form(f), [1.5, 0] * x_unit, 0.2, 6, **weights, **limits)
+        return dmpc.MPC(case.discrete, 6).solve(case.x).inputs / u_unit
+
+    units = 10 ** np.random.default_rng(seed).uniform(-6, 6, 4)
+    assert_allclose(plan(units[:2], *units[2:]), plan(np.ones(2), 1.0, 1.0), atol=4 * TOL)
