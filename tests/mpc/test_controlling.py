@@ -145,6 +145,11 @@ net = plants.platoon(8)
 mpc, x = dmpc.MPC(net, 20), plants.start(net)
 with event.install_recorder("numba:compiler_lock") as compiler:
     methods = {mpc.solve(scale * x).method for scale in (1e-3, 1, 50)}
+    for given in ({"u_max": 0.5}, {"y_max": 1e3}, {"R": [[1, 2]] * net.n_u}, {"u_price": 0.1}):
+        assert mpc.solve(x, **given).status == "solved"
+    net.meter("supply", u={net.names[0]: 1, net.names[1]: 1}, buy=0.1, sell=0, peak=1)
+    mpc.update(net)
+    assert mpc.solve(x, base={"supply": [0, 1]}).status == "solved"
     net.remove(net.names[3])
     mpc.update(net)
     net.add("new", A=0.5, B=1)

@@ -197,3 +197,21 @@ def test_verbose_prints_the_outcome(capsys):
     assert not capsys.readouterr().out
     dmpc.MPC(network(), 2, verbose=True).step(1)
     assert "solved" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("options", [{"observer": True}, {"offset_free": True}])
+def test_an_estimator_of_an_exact_model_changes_no_input(options):
+    net = network("a", "b", A=0.8, E=1, S=0.1, x_op=1, soft=10, delay=1)
+    net.meter("site", u={"a": 1, "b": 1}, sell=0, peak=0.2)
+    times = np.arange(12)
+    given = {
+        "x_min": {"a": 1 + (times > 3)},
+        "u_max": {"b": 0.3 * (times % 3)},
+        "buy": {"site": 0.2 + 0.1 * np.sin(times)},
+    }
+    runs = [
+        dmpc.simulate(dmpc.MPC(net, 5, tol=1e-6, moves=3, **extra), [0, 2], 6, **given)
+        for extra in ({}, options)
+    ]
+    assert np.ptp(runs[0].inputs) > 0.3
+    assert runs[1].inputs == pytest.approx(runs[0].inputs, abs=1e-4)

@@ -74,9 +74,28 @@ def fleet():
         assert "'b'" in reason
 
 
+def dead_time_across_a_border():
+    """Feedthrough makes a neighbour grow, whose disturbance the other rank does not know of."""
+    net = dmpc.Network(dt=1)
+    net.add("a", A=0.5, B=1, E=1, C=1, D=0.3, Qy=1, delay=1)
+    net.add("b", A=0.6, B=1, C=1, Qy=1)
+    net.couple(source="a", target="b", A=0.2, B=0.1, delay=2)
+    net.couple(source="b", target="a", A=0.1)
+    rank_of = {"a": 0, "b": WORLD.size - 1}
+    for options in ({}, {"offset_free": True}, {"observer": True}):
+        alone = dmpc.MPC(net, 5, tol=1e-7, **options)
+        spreads = [Spread(net, 5, ranks, tol=1e-7, **options) for ranks in (None, rank_of)]
+        for k in range(4):
+            x, given = np.array([1.0, -1.0]) * 0.8**k, {"d": np.array([0.1 * k])}
+            u = alone.step(x, **given)
+            for spread in spreads:
+                assert_allclose(spread.call("step", x, **given), spread.own("u", u), atol=1e-4)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("error")
     warnings.filterwarnings("ignore", ".*no effect")
     fleet()
+    dead_time_across_a_border()
     random_loops(range(*map(int, sys.argv[1:])))
     print("agreed")

@@ -23,17 +23,19 @@ def share_of(net, rank_of):
     """What this rank describes of a network."""
     part = dmpc.Network(net.dt)
 
-    def meet(name):
+    def meet(name, disturbed=False):
         if name not in part._members:
             other = net._subsystems[name]
-            part.add_neighbor(name, n_x=other.n_x, n_u=other.n_u, n_d=other.n_d)
+            part.add_neighbor(name, n_x=other.n_x, n_u=other.n_u, n_d=other.n_d * disturbed)
 
     own = [name for name in net.names if rank_of[name] == WORLD.rank]
     for name in own:
         part.add(name, **net[name])
     for name in own:
         for source, coupling in net._incoming[name].items():
-            meet(source)
+            meet(
+                source, any(source in c and c[source].E is not None for c in net._incoming.values())
+            )
             fields = {key: getattr(coupling, key) for key in ("A", "B", "E", "delay")}
             part.couple(source=source, target=name, **fields)
     for name, joint in net._joint.items():
