@@ -17,6 +17,7 @@ _SPREAD = np.log(1e10)  # entries this far below the largest say nothing about u
 _LARGEST = 1e60  # scaled limits are cut here, so that their products cannot overflow
 
 
+@np.errstate(all="ignore")  # the logarithm of zero stands for "unknown"
 def equilibrate(
     weight: Array, G: sparse.csr_array, compliance: Array, vectors: Vectors, halo: Halo
 ) -> tuple[Array, Array]:

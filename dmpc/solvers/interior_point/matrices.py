@@ -6,6 +6,7 @@ The numbers n of variables and m of rows are whole packs.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -134,6 +135,11 @@ class SparseMatrices(Matrices):
 def inner(link: Link, a: Array, b: Array) -> float:
     """aᵀb over all ranks."""
     return link.total(dot(a, b))
+
+
+def largest(link: Link, values: Sequence[float]) -> Sequence[float]:
+    """The maximum of each value over all ranks."""
+    return values if link.size == 1 else link.reduce(maxima=values)[1].tolist()
 
 
 def anywhere(link: Link, *masks: Mask) -> bool:

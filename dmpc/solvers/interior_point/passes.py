@@ -347,8 +347,8 @@ def relative_residuals(
             primal_error = maximum(primal_error, magnitude(load(row, at - n)) / values)
         dual_error = maximum(dual_error, magnitude(load(dual, at)) / (forces + dual_floor))
         for k in range(start[p], start[p + 1]):
-            missed = magnitude(load(bound, k * WIDTH))
-            primal_error = maximum(primal_error, missed / (values + load(s, k * WIDTH)))
+            violation = load(bound, k * WIDTH) - load(s, k * WIDTH)
+            primal_error = maximum(primal_error, violation / values)
     return largest(primal_error), largest(dual_error)
 
 

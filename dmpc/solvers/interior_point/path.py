@@ -103,6 +103,12 @@ class Program:
         self.bounds = Bounds(vectors.lower, vectors.upper, kkt.matrices.breadth, space, widths)
         self.count = max(self.link.total(self.bounds.count), 1)
 
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether any variable has a price and no weight."""
+        priced = self.vectors.q[self.matrices.diagonal == 0].any()
+        return self.link.largest(priced) > 0
+
     def new_point(self) -> Point:
         """Room for an iterate."""
         sizes = len(self.vectors.lower), self.matrices.m, self.bounds.size, self.bounds.size
@@ -121,6 +127,8 @@ class Path:
     """Follows the central path, changing `point` in place. A program has one path at a time."""
 
     curved = True  # whether the cost counts
+    _balance: float
+    _tolerance: float
 
     def __init__(
         self, program: Program, point: Point, scale: Scale, regularisation: float = 1.0
@@ -142,9 +150,8 @@ class Path:
     def advance(self) -> None:
         """Take one step."""
         gap = self.measures.gap
-        self._factor()
 
-        affine = self._direction(PREDICTOR, None, 0.0, 0.0, 0.0, room=0)
+        affine = self.predict()
         primal, dual = self._step_lengths(affine, 1.0)
         by_primal, by_dual, by_both = affine.slopes[:3]
         predicted = gap + primal * by_primal + dual * by_dual + primal * dual * by_both
@@ -168,10 +175,23 @@ class Path:
 
         self._take_step(direction, primal, dual)
         self._measure()
-        self.prediction, self.step_length = affine.dv, min(primal, dual)
+        self.step_length = min(primal, dual)
         # In a degenerate problem the error falls as the root of the gap.
         missing = 2 * math.sqrt(abs(self.measures.gap) / gap) if gap > 0 else 1.0
         self.remainder = min(max(1 - self.step_length + missing, _LEAST_REMAINDER), 1.0)
+
+    def predict(self, factorised: "Path | None" = None) -> Direction:
+        """Newton's full step to the optimum, without taking it.
+
+        It can use the factors of the program's last path, if the same limits bind on both.
+        """
+        if factorised:
+            self._balance, self._tolerance = factorised._balance, factorised._tolerance
+        else:
+            self._factor()
+        affine = self._direction(PREDICTOR, None, 0.0, 0.0, 0.0, room=0)
+        self.prediction, self.remainder, self.step_length = affine.dv, 1.0, 1.0
+        return affine
 
     @property
     def primal_error(self) -> float:

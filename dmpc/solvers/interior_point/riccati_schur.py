@@ -20,6 +20,9 @@ from dmpc.solvers.interior_point.tiling import Tiling
 # rounding errors that it magnifies are both small enough for one refinement to remove.
 _STIFFEST = 1e12
 _SCHUR_SHIFT = 1e-14  # the share by which the Schur complement's diagonal is raised, for rounding
+# E times the balance, from which a row is so far from its limits that it hardly acts on the
+# subsystems. If that holds for all, a Krylov method that runs anyway makes up for S = E.
+_FAR = 1e4
 _MOST_CROSS_NUMBERS = 500_000  # in blocks between two shared rows; beyond it they are left out
 
 
@@ -58,7 +61,7 @@ class RiccatiSchur:
         riccati.factorise(
             *self._layout, _STIFFEST * balance, diagonal, self._scratch, self._factors
         )
-        if (shared := self._shared) and shared.begin(diagonal):
+        if (shared := self._shared) and shared.begin(diagonal, balance):
             work = self._factors, self._scratch, shared.blocks
             schur.add_subsystems(self._layout[0], shared.pairs, *self._stage, *work)
             shared.factor()
@@ -88,7 +91,8 @@ class _SharedRows:
         alone = np.arange(count) * (count + 1)
         met = np.concatenate([alone, *(part.ravel() for part in keys)])
         met = np.unique(np.concatenate(link.gather(np.unique(met[met >= 0]))))
-        self.exact = (len(met) - count) * steps**2 <= _MOST_CROSS_NUMBERS
+        self.exact = tiling.joins_shared_rows and (len(met) - count) * steps**2 <= _MOST_CROSS_NUMBERS
+        self._coupled = tiling.coupled
         kept = met if self.exact else alone
         self.pairs = np.concatenate(
             [np.zeros(0, np.int64), *(_numbered(part, kept) for part in keys)]
@@ -103,13 +107,15 @@ class _SharedRows:
         self._sequence = lower[self._cholesky.sequence]
         self._diagonal = np.flatnonzero(rows == columns).reshape(count, steps)
 
-    def begin(self, diagonal: Array) -> bool:
-        """Start the sums from E. Returns False if no shared row has a limit, so none is needed."""
-        e = diagonal[self._runs[:, : self._diagonal.shape[1]]]
-        self._limited = self._matrices.link.largest(e.min(initial=RIGID) < RIGID / 2) > 0
-        self.blocks.fill(0.0)
-        self.blocks[self._diagonal[self._own]] = e
-        return self._limited
+    def begin(self, diagonal: Array, balance: float) -> bool:
+        """Start the sums from E. Returns False if E alone will do."""
+        e = self._e = diagonal[self._runs]
+        least = -self._matrices.link.largest(-e.min(initial=RIGID))
+        self._needed = least < (_FAR / balance if self._coupled else RIGID / 2)
+        if self._needed:
+            self.blocks.fill(0.0)
+            self.blocks[self._diagonal[self._own]] = e[:, : self._diagonal.shape[1]]
+        return self._needed
 
     def factor(self) -> None:
         blocks = self._matrices.link.reduce(self.blocks)[0]
@@ -121,14 +127,15 @@ class _SharedRows:
 
         Returns whether the rest of `out` has become a new right-hand side for the subsystems.
         """
-        if not self._limited:
-            out[self._runs] = -right[self._runs] / RIGID
-            return False
         matrices, steps = self._matrices, self._diagonal.shape[1]
         n, entries = matrices.n, (matrices.values, matrices.pitch)
         self._products[0](*entries, out[:n], self._sums.reshape(-1))
         self._sums[self._own] -= right[self._runs]
         missed = matrices.link.reduce(self._sums[:, :steps].ravel())[0]
+        if not self._needed:
+            self._multipliers[:, :steps] = missed.reshape(-1, steps)
+            out[self._runs] = self._multipliers[self._own] / self._e
+            return False
         self._multipliers[:, :steps] = -self._cholesky.solve(missed).reshape(-1, steps)
         self._products[1](*entries, self._multipliers.reshape(-1), out[:n], base=right[:n])
         out[n:] = right[n:]

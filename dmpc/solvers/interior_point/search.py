@@ -22,6 +22,10 @@ from dmpc.solvers.interior_point.termination import Progress, accuracy, objectiv
 
 _ITERATIONS, _STALLED_FOR = 200, 20  # on one path, where nothing else is left to try
 _SHORT_STEP, _SHORT_IN_A_ROW = 0.05, 2  # such steps show a warm start stuck at the wrong limits
+_ACTIVE_SET_STEPS = 8  # each costs about two thirds of an iteration
+_SETTLED, _CONFIRMED = 1e-7, 1e-10  # errors of a guess: worth the stop test; of the same active set
+_FIRST_RISE = 3.0  # of the error, as a shifted plan's own error shows in the first step
+_GROWTH = 10.0  # of the variables, which shows an active set that leaves the cost unbounded
 _ROOM, _MARGIN = 1e-9, 1.5  # limits are widened by the first, plus the second times what they miss
 _RESTARTS = ((1.0, 1.0), (30.0, 100.0), (1e3, 0.1))  # factors of the scale and the regularisation
 
@@ -78,8 +82,42 @@ class Search:
         self.v, self.y = np.clip(0.0, lower, upper), np.zeros(self._program.matrices.m)
 
     def _from_warm(self, z: Array, y: Array) -> bool:
-        warm = start.warm(self._program, z, y)
-        return bool(warm and self._follow(Path(self._program, *warm), wary=True, guessed=True))
+        """Go on from z and y, which it may overwrite with a better guess."""
+        program, guess = self._program, start.projected(self._program, z, y)
+        if guess and self._monitored and (program.kkt.factorisation.exact or guess.error < _SETTLED):
+            if self._by_active_set(guess, z, y):
+                return True
+            guess = start.projected(program, z, y)
+        return bool(guess and self._follow(start.warm(program, guess), wary=True, guessed=True))
+
+    def _by_active_set(self, guess: start.Guess, z: Array, y: Array) -> bool:
+        """Primal-dual active-set steps: hold the limits that bind, solve, and look again.
+
+        In a closed loop few limits change from step to step, so this mostly ends sooner than the
+        central path. It need not converge, so it stops once the error rises, with the best guess
+        in z and y. Its answer must pass the same test as any other.
+        """
+        program, n, size, least = self._program, len(z), guess.scale.primal, guess.error
+        for count in range(_ACTIVE_SET_STEPS):
+            self._budget.spend()
+            confirmed = self.path if count and guess.error < _CONFIRMED else None
+            self.path = path = start.on_limits(program, guess)
+            step = path.predict(factorised=confirmed)
+            self._log(path, "active set")
+            if guess.error < _SETTLED:
+                self.v, self.y = path.point[:2]
+                return path.finite and accuracy(path, self._tol, self._monitored).strict <= 1
+            new_z, new_y = step.dv[:n], step.dy
+            new_z += path.point.v[:n]
+            new_y += path.point.y
+            found = start.projected(program, new_z, new_y)
+            allowed = guess.error * (1.0 if count else _FIRST_RISE)
+            if found is None or not found.error < allowed or found.scale.primal > _GROWTH * size:
+                break
+            guess = found
+            if guess.error < least:
+                z[:], y[:], least = new_z, new_y, guess.error
+        return False
 
     def _from_cold(self) -> bool:
         program = self._program
@@ -178,11 +216,11 @@ class Search:
                 return True
         return False
 
-    def _log(self, path: Path) -> None:
+    def _log(self, path: Path, method: str = "interior point") -> None:
         if log := self._budget.log:
             (primal, dual), measures = path.scale, path.measures
             log.iteration(
-                "interior point",
+                method,
                 self._budget.iterations,
                 primal_residual=path.primal_error / primal,
                 dual_residual=measures.dual_error / dual,

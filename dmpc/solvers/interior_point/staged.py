@@ -1,5 +1,6 @@
 """The interior-point method on a staged problem, which is never stacked."""
 
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -45,8 +46,10 @@ class StagedInteriorPoint:
         self._qp, self._tol, self._pattern = qp, settings.tol, Pattern(qp)
         self._tiling = Tiling(qp, self._pattern)
         self.work = Work(qp, self._pattern, self._tiling)
-        self._units: Units | None = None
         self._kkt: KKT | None = None
+        self._units: Units | None = None
+        self._first_units: Units | None = None
+        self._checked: tuple[Array, ...] = ()  # the costs that the units are known to suit
         self._stale = True  # whether the matrices must be scaled again
         if not self.work.direct:
             load_kernels(riccati, *[schur] * (self._tiling.shared > 0))
@@ -57,6 +60,8 @@ class StagedInteriorPoint:
             self.work.check_size()
             self._matrices, self._space = StagedMatrices(self._pattern), Workspace()
             self._vectors = new_vectors(self._matrices)
+            self._first_units = Units.of(self._qp, self._pattern, np.zeros(self._qp.owned))
+            self._units = self._units or self._first_units
         direct = self.work.direct
         if self._kkt is None or direct != isinstance(self._factorisation, StagedDirect):
             self._factorisation: StagedDirect | RiccatiSchur = (
@@ -75,7 +80,8 @@ class StagedInteriorPoint:
 
     def forget(self) -> None:
         """Behave as a new solver would."""
-        self._units = None
+        if self._units is not self._first_units:
+            self._units, self._stale, self._checked = self._first_units, True, ()
         self.work.forget()
 
     def memory(self) -> tuple[Any, ...]:
@@ -84,6 +90,7 @@ class StagedInteriorPoint:
 
     def restore(self, memory: tuple[Any, ...]) -> None:
         (self._units, self.work.krylov_iterations), self._stale = memory, True
+        self._checked = ()
 
     @np.errstate(all="ignore")  # diverging iterates overflow, and the iteration notices
     def solve(self, past: Array, start: Iterate | None, shift: bool, budget: Budget) -> Solution:
@@ -95,8 +102,11 @@ class StagedInteriorPoint:
 
         guess = None
         if start is not None:
-            guess = self._space("dv0", kkt.matrices.n), self._space("dy0", kkt.matrices.m)
-            z, y = (stages(_cleared(part), pattern) for part in guess)
+            # In the room of the centrality correctors, which come after the guess has served.
+            room = self._space("dv2", len(vectors.lower))
+            guess = room[: kkt.matrices.n], room[kkt.matrices.n :]
+            room.fill(0.0)
+            z, y = (stages(part, pattern) for part in guess)
             start.write(qp, shift, z, y)
             if origin is not None:
                 z -= origin
@@ -138,8 +148,12 @@ class StagedInteriorPoint:
 
     def _scale_matrices(self, past: Array) -> Units:
         qp, pattern = self._qp, self._pattern
-        if self._units is None or not self._units.suit(qp):
+        costs = qp.weight, qp.last_weight, qp.price
+        checked = self._checked and all(map(is_, costs, self._checked)) and pattern.link.size == 1
+        assert self._units
+        if not checked and not self._units.suit(qp):
             self._units, self._stale = Units.of(qp, pattern, past), True
+        self._checked = costs
         if self._stale:
             entries = self._units.entries(qp, pattern)
             self._matrices.set_entries(entries)
@@ -166,8 +180,3 @@ class StagedInteriorPoint:
         return self._pattern.link.largest(
             (excess * (hard / units.rows)).max(initial=0.0, where=hard)
         )
-
-
-def _cleared(vector: Array) -> Array:
-    vector.fill(0.0)
-    return vector

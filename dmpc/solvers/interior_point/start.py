@@ -8,12 +8,14 @@ import numpy as np
 from dmpc._types import Array
 from dmpc.linalg.vectors import peak
 from dmpc.solvers.interior_point import passes
+from dmpc.solvers.interior_point.matrices import largest
 from dmpc.solvers.interior_point.passes import RIGID
-from dmpc.solvers.interior_point.path import Point, Program, Scale
+from dmpc.solvers.interior_point.path import Path, Point, Program, Scale
 
 _COLD_SLACK = 0.1  # the least slack of a cold start, as a share of the variables' size
 # s·λ, as a share of the product of the scales. A warm start's shrinks with the guess's error.
-_COLD_PRODUCT, _WARM_PRODUCT, _LEAST_PRODUCT = 0.03, 1e-3, 1e-9
+_COLD_PRODUCT, _WARM_PRODUCT, _LEAST_PRODUCT = 0.03, 1e-3, 1e-12
+_ON_LIMITS = 1e-14  # below any accuracy that is promised, and above what the factors can resolve
 _ESTIMATE_REGULARISATION = 1e3  # nothing refines these solves, and rows may be redundant
 _ROUNDING = 1e-15
 _NEGLIGIBLE = 1e-12  # of the limits; a linear program's start that is smaller tells no size
@@ -63,10 +65,10 @@ def estimate(program: Program) -> Estimate:
     weighted *= matrices.diagonal > 0
     limits = program.bounds.limit
     limits = np.abs(limits[(limits != 0) & (limits < np.inf)])
-    is_linear = float(np.any((q != 0) & (matrices.diagonal == 0)))
-    (logarithms, count), (size, reach, linear) = link.reduce(
+    linear = program.is_linear
+    (logarithms, count), (size, reach) = link.reduce(
         [np.log(limits, out=limits).sum(), len(limits)],
-        [max(size, matrices.size(v), matrices.size(weighted)), matrices.size(step), is_linear],
+        [max(size, matrices.size(v), matrices.size(weighted)), matrices.size(step)],
     )
     typical = math.exp(logarithms / count) if count else 0.0
     if linear and size < _NEGLIGIBLE * typical:
@@ -87,8 +89,17 @@ def cold(program: Program, v: Array, y: Array, scale: Scale) -> Point:
     return point
 
 
-def warm(program: Program, z: Array, y: Array) -> tuple[Point, Scale] | None:
-    """A centred point near a guess of the optimum, unless the guess tells nothing."""
+class Guess(NamedTuple):
+    """A guess of the optimum, projected into its limits. It lies in the program's workspace."""
+
+    point: Point  # with no slacks and multipliers of limits yet
+    force: Array  # what the limits must take up
+    scale: Scale
+    error: float  # the largest relative violation of a limit or of complementarity
+
+
+def projected(program: Program, z: Array, y: Array) -> Guess | None:
+    """The guess at z and y, unless they tell nothing."""
     matrices, bounds, point = program.matrices, program.bounds, program.new_point()
     n, (q, lower, upper, _) = matrices.n, program.vectors
     force = program.space("dual", len(lower))
@@ -96,17 +107,30 @@ def warm(program: Program, z: Array, y: Array) -> tuple[Point, Scale] | None:
     matrices.both(z, y, force)
     prices = q + matrices.cross_terms(z) if matrices.cross_terms else q
     found = passes.project_guess(
-        lower, upper, matrices.breadth, matrices.diagonals, prices, *point[:2], force
+        lower, upper, matrices.breadth, matrices.diagonals, prices, point.v, point.y, force
     )
-    primal, dual, moved = program.link.reduce(maxima=found)[1].tolist()
+    primal, dual, moved = largest(program.link, found)
     if not 0 < primal * dual < math.inf:
         return None
     records = bounds.start, bounds.sign, bounds.limit
     error = passes.complementarity_error(primal, dual, *records, point.v, force)
-    error = min(program.link.largest(max(error, moved / primal)), 1.0)
-    mu = max(_WARM_PRODUCT * error, _LEAST_PRODUCT) * primal * dual
-    _centre(program, point, mu, force, dual / primal, 0.0)
-    return point, Scale(primal, dual)
+    return Guess(point, force, Scale(primal, dual), program.link.largest(max(error, moved / primal)))
+
+
+def warm(program: Program, guess: Guess) -> Path:
+    """The path from a centred point, the nearer to the limits the better the guess is."""
+    return _near(program, guess, max(_WARM_PRODUCT * min(guess.error, 1.0), _LEAST_PRODUCT))
+
+
+def on_limits(program: Program, guess: Guess) -> Path:
+    """The path from a point so near the limits that each is either an equality or absent."""
+    return _near(program, guess, _ON_LIMITS)
+
+
+def _near(program: Program, guess: Guess, product: float) -> Path:
+    primal, dual = guess.scale
+    _centre(program, guess.point, product * primal * dual, guess.force, dual / primal, 0.0)
+    return Path(program, guess.point, guess.scale)
 
 
 def _centre(

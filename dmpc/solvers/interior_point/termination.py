@@ -1,6 +1,7 @@
 """The stop rule: when an iterate counts as the answer, and when the iteration is in trouble."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from dmpc.linalg.vectors import peak
 from dmpc.qp.general import Monitored
 from dmpc.solvers.interior_point import passes
-from dmpc.solvers.interior_point.matrices import inner
+from dmpc.solvers.interior_point.matrices import inner, largest
 from dmpc.solvers.interior_point.path import Path
 
 # A residual is held against the terms of its own equation, plus a share of the whole problem's
@@ -21,7 +22,8 @@ _OF_TERMS, _OF_WORK, _OF_SCALE = 1e-6, 1e-8, 1e-13
 _SAFETY = 4.0  # Newton's step is half the error in a degenerate problem; doubled again
 _LEAST_CURVATURE = 1e-4  # that a scaled variable is taken to have through its rows
 _LEAST_PRODUCT = 1e-17  # of the scales: s·λ that counts as zero for a variable with no weight
-_TIE = 1e-6  # prices that differ by less than this share leave the optimum not unique
+_TIE = 1e-7  # of the dual scale: prices that differ by less leave a linear program's optimum open
+_DEEP = 1e-2  # of the s·λ that such ties admit, from which Newton's step is no longer asked
 _ROUNDING = 1e-15
 _STRICT_BESIDE, _FAIR_BESIDE = 1e-11, 1e-8  # rounding in an unlimited input, of its rows' terms
 _SMALLEST = 1e-6  # of the scale: variables below it are not polished
@@ -84,17 +86,17 @@ def polished(path: Path, tol: float) -> bool:
     return matrices.link.largest(path.remainder * peak(path.prediction[:n] / sizes)) <= tol
 
 
-def residual_errors(path: Path, floor: float, local: bool) -> list[float]:
+def residual_errors(path: Path, floor: float, local: bool) -> Sequence[float]:
     """The largest primal and dual residuals, each over its terms plus `floor` times the scale.
 
     If `local`, the limits nearby cap the primal floor, so that a large part hides no small one's.
     """
     program, (v, y, s, _), (primal, dual) = path.program, path.point, path.scale
     magnitudes, n = program.matrices.magnitudes, program.matrices.n
-    # The corrector has been taken, so its memory is free.
+    # These arrays are free between iterations.
     values, forces = program.space("dv1", len(v)), program.kkt.image
     np.abs(v, out=values)
-    sizes = np.abs(y, out=program.space("dy0", len(y)))
+    sizes = np.abs(y, out=program.space("force", len(y)))
     magnitudes.both(values[:n], sizes, forces)
     q = np.abs(program.vectors.q) if magnitudes.cross_terms else program.vectors.q
     if magnitudes.cross_terms:
@@ -104,7 +106,7 @@ def residual_errors(path: Path, floor: float, local: bool) -> list[float]:
         *(path.nearby_limits if local else np.zeros(0), magnitudes.diagonals, q, values, sizes),
         *(forces, s, path.dual, path.row, path.bound),
     )
-    return program.link.reduce(maxima=errors)[1].tolist()
+    return largest(program.link, errors)
 
 
 def _monitored_errors(path: Path, tol: float, monitored: Monitored) -> Accuracy:
@@ -122,14 +124,17 @@ def _monitored_errors(path: Path, tol: float, monitored: Monitored) -> Accuracy:
         errors = [allowed + _STRICT_BESIDE * beside, allowed + _FAIR_BESIDE * beside]
     step = _SAFETY * path.remainder * path.prediction[first]
     weight, free = matrices.diagonal[first], ~program.bounds.fixed[first]
-    tie = _TIE * np.abs(program.vectors.q[first]) * (weight == 0)
+    product = path.measures.largest_product
+    tie = _TIE * dual * (weight == 0) * program.is_linear
     maxima = []
     for error in errors:
         inherited = np.minimum(_LEAST_CURVATURE * error**2, _LEAST_PRODUCT * primal * dual)
         harmless = _FAIR * weight * error**2 + inherited + tie * error
-        maxima += [peak(step / error), path.measures.largest_product * peak(free / harmless)]
-    maxima = matrices.link.reduce(maxima=maxima)[1].tolist()
-    return Accuracy(max(maxima[:2]), max(maxima[-2], maxima[-1] / _FAIR))
+        # Along a face of optima the step is free, and only rounding steers it.
+        settled = product < _DEEP * tie * error
+        maxima += [peak(step / error * ~settled), product * peak(free / harmless)]
+    worst = largest(matrices.link, maxima)
+    return Accuracy(max(worst[:2]), max(worst[-2], worst[-1] / _FAIR))
 
 
 _DIVERGED = 1e8  # growth of the iterate's scale

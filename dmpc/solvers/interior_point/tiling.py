@@ -12,6 +12,11 @@ from dmpc.qp.staged import STATE, StagedQP
 from dmpc.solvers.interior_point.staged_matrices import Pattern
 
 
+# Shared rows over the horizon. With more, and a Krylov method that runs anyway, the Schur complement
+# keeps only each row's own block: the others cost more to factorise than the iterations they save.
+_FEW_SHARED = 300
+
+
 class Tables(NamedTuple):
     """What the kernels read. A lane without a subsystem repeats the tile's first, without ports."""
 
@@ -63,6 +68,7 @@ class Tiling:
         self.shared_number = np.full(rows, -1)
         self.shared_number[self.own_shared] = self.first_shared + np.arange(len(self.own_shared))
         pattern.row_halo.share(self.shared_number)
+        self.joins_shared_rows = not self.coupled or self.shared * pattern.steps <= _FEW_SHARED
         self.in_shared = np.flatnonzero(self.shared_number[row] >= 0)
         keys = of_entry[self.in_shared] * self.shared + self.shared_number[row[self.in_shared]]
         keys, self._port_of_entry = np.unique(keys, return_inverse=True)
