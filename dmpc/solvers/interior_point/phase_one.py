@@ -18,7 +18,7 @@ from dmpc.solvers.interior_point.kkt import KKT
 from dmpc.solvers.interior_point.matrices import Vectors, anywhere, inner
 from dmpc.solvers.interior_point.path import Direction, Path, Point, Program, Scale
 from dmpc.solvers.interior_point.presolve import LEEWAY
-from dmpc.solvers.interior_point.termination import Progress, residual_errors
+from dmpc.solvers.interior_point.termination import Progress, primal_error
 
 EXACT = 1e-11  # a widening that is no more than rounding
 _ITERATIONS, _STALLED_FOR = 80, 6
@@ -28,7 +28,7 @@ _FEW = 8  # limits in a proof, below which no smaller one is sought
 _CUTS = (3e-2, 1e-3, 1e-5, 1e-7, 1e-9)  # shares of the largest weight
 _UNCANCELLED = 1e-3  # of its terms: what a cut leaves of (Gᵀy)_v, for a bound to take up
 _NARROWEST, _NARROW, _WIDEST = 1e-9, 1e-3, 1e3  # widths, as shares of the variables' size
-_FEASIBLE, _FEASIBLE_FLOOR = 1e-9, 1e-3  # residuals with which a point counts as within its limits
+_FEASIBLE = 1e-9  # residuals with which a point counts as within its limits
 # Relative errors of t: good enough to widen by; to try a proof; past which only rounding is left.
 _ROUGH, _PROVABLE, _ROUNDING_SHOWS, _SETTLED = 0.1, 1e-4, 1e-6, 1e-12
 
@@ -160,7 +160,7 @@ def _minimise_widening(
         if budget.log:
             budget.log.iteration("phase one", budget.iterations, widening=t, gap=gap)
         promising = t < min(found.t, 2 * LEEWAY)
-        if promising and residual_errors(path, _FEASIBLE_FLOOR, local=True)[0] < _FEASIBLE:
+        if promising and primal_error(path) < _FEASIBLE:
             found = found._replace(t=t, v=after.v)
         error = gap / max(abs(t) * (1 + abs(t)), EXACT)
         if found.t < EXACT or (found.t < LEEWAY and error < _ROUGH):

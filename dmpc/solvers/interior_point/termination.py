@@ -10,11 +10,11 @@ from dmpc.linalg.vectors import peak
 from dmpc.qp.general import Monitored
 from dmpc.solvers.interior_point import passes
 from dmpc.solvers.interior_point.matrices import inner, largest
-from dmpc.solvers.interior_point.path import Path
+from dmpc.solvers.interior_point.path import Path, Scale
 
 # A residual is held against the terms of its own equation, plus a share of the whole problem's
 # scale. The strict test keeps that share near rounding; the fair one is for a stalled iteration.
-_STRICT_FLOOR, _FAIR_FLOOR, _LEAST_FLOOR = 1e-5, 1e-2, 1e-8
+_STRICT_FLOORS, _FAIR_FLOORS, _LEAST_FLOOR = Scale(1e-3, 1e-5), Scale(1e-2, 1e-2), 1e-8
 _FEASIBILITY = 1e-8  # of a row's terms, however loose the tolerance: limits must hold
 _FAIR = 10.0  # how much more the fair test admits
 # An objective near zero is held against its terms, the multipliers' work, and the first scale.
@@ -22,7 +22,9 @@ _OF_TERMS, _OF_WORK, _OF_SCALE = 1e-6, 1e-8, 1e-13
 _SAFETY = 4.0  # Newton's step is half the error in a degenerate problem; doubled again
 _LEAST_CURVATURE = 1e-4  # that a scaled variable is taken to have through its rows
 _LEAST_PRODUCT = 1e-17  # of the scales: s·λ that counts as zero for a variable with no weight
-_TIE = 1e-7  # of the dual scale: prices that differ by less leave a linear program's optimum open
+_TIE = 1e-5  # prices that differ by less than this share leave a linear program's optimum open
+_LEAST_FORCE = 1e-4  # of the dual scale, for an input on which no price acts
+_OPTIMAL = 1e-11  # an error of the objective within which all its optima count as tied
 _DEEP = 1e-2  # of the s·λ that such ties admit, from which Newton's step is no longer asked
 _ROUNDING = 1e-15
 _STRICT_BESIDE, _FAIR_BESIDE = 1e-11, 1e-8  # rounding in an unlimited input, of its rows' terms
@@ -50,12 +52,17 @@ def accuracy(path: Path, tol: float, monitored: Monitored | None) -> Accuracy:
     if inputs.fair > 1:
         return inputs
     feasibility = min(tol / 100, _FEASIBILITY)
-    primal, dual = residual_errors(path, _STRICT_FLOOR, local=True)
+    primal, dual = residual_errors(path, _STRICT_FLOORS, local=True)
     strict = max(_FAIR * objective, primal / feasibility, _FAIR * dual / tol, inputs.strict)
     if strict <= 1:
         return Accuracy(strict, strict)
-    primal, dual = residual_errors(path, _FAIR_FLOOR, local=False)
+    primal, dual = residual_errors(path, _FAIR_FLOORS, local=False)
     return Accuracy(strict, max(objective, primal / (_FAIR * feasibility), dual / tol))
+
+
+def primal_error(path: Path) -> float:
+    """The largest violation of a row or limit, as the strict test measures it."""
+    return residual_errors(path, _STRICT_FLOORS, local=True)[0]
 
 
 def objective_error(path: Path) -> float:
@@ -86,8 +93,8 @@ def polished(path: Path, tol: float) -> bool:
     return matrices.link.largest(path.remainder * peak(path.prediction[:n] / sizes)) <= tol
 
 
-def residual_errors(path: Path, floor: float, local: bool) -> Sequence[float]:
-    """The largest primal and dual residuals, each over its terms plus `floor` times the scale.
+def residual_errors(path: Path, floors: Scale, local: bool) -> Sequence[float]:
+    """The largest primal and dual residuals, each over its terms plus `floors` times the scale.
 
     If `local`, the limits nearby cap the primal floor, so that a large part hides no small one's.
     """
@@ -102,7 +109,7 @@ def residual_errors(path: Path, floor: float, local: bool) -> Sequence[float]:
     if magnitudes.cross_terms:
         q += magnitudes.cross_terms(values[:n])
     errors = passes.relative_residuals(
-        *(_LEAST_FLOOR * primal, floor * primal, floor * dual, program.bounds.start),
+        *(_LEAST_FLOOR * primal, floors.primal * primal, floors.dual * dual, program.bounds.start),
         *(path.nearby_limits if local else np.zeros(0), magnitudes.diagonals, q, values, sizes),
         *(forces, s, path.dual, path.row, path.bound),
     )
@@ -125,7 +132,12 @@ def _monitored_errors(path: Path, tol: float, monitored: Monitored) -> Accuracy:
     step = _SAFETY * path.remainder * path.prediction[first]
     weight, free = matrices.diagonal[first], ~program.bounds.fixed[first]
     product = path.measures.largest_product
-    tie = _TIE * dual * (weight == 0) * program.is_linear
+    tie: Array | float = 0.0
+    if program.is_linear:
+        forces = matrices.magnitudes.columns(np.abs(path.point.y))[first]
+        tie = _TIE * (forces + np.abs(program.vectors.q[first]) + _LEAST_FORCE * dual) * (weight == 0)
+        if objective_error(path) < _OPTIMAL:
+            tie = np.where(weight == 0, np.inf, 0.0)
     maxima = []
     for error in errors:
         inherited = np.minimum(_LEAST_CURVATURE * error**2, _LEAST_PRODUCT * primal * dual)

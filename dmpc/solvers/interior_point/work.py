@@ -100,11 +100,11 @@ def _profile(qp: StagedQP, tiling: Tiling) -> tuple[float, float]:
     right for trees, chains and lattices.
     """
     lengths = np.diff(qp.row_start)
-    rows = max(int(np.count_nonzero(lengths > _SHIFT_ROW)), 1)
+    rows = max(int(np.count_nonzero((lengths > _SHIFT_ROW) | ~qp.structural)), 1)
     target, source = qp.row_block.repeat(lengths), qp.variable_block[qp.column // 2]
     first, second = np.minimum(target, source), np.maximum(target, source)
     edges = len(np.unique((first * (second.max(initial=0) + 1) + second)[first != second]))
     blocks = max(len(np.unique(qp.row_block)), 1)
     by_subsystem = (1 + math.sqrt(max(edges - blocks, 0))) * rows / blocks * qp.steps
-    by_stage = rows if edges else rows / blocks
+    by_stage = rows * (1 + tiling.coupled) if edges else rows / blocks
     return len(lengths) * qp.steps, min(by_subsystem, by_stage) + WIDTH
