@@ -120,7 +120,7 @@ def check_network(net: Network, local: bool) -> None:
 
 def late_inputs(net: Network, horizon: int) -> str | None:
     """A warning if an input's dead time outlasts the horizon, so that no plan sees its effect."""
-    if net._reads_the_past():  # terminal rows then see the inputs under way
+    if any(part.past for part in net._joint.values()):  # terminal rows see the inputs under way
         return None
     shortest = {name: np.full(part.n_u, np.inf) for name, part in net._subsystems.items()}
     for target, sources in net._incoming.items():

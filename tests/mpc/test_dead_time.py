@@ -75,7 +75,7 @@ def test_a_longer_dead_time_keeps_what_is_under_way():
 
 def test_a_dead_time_beyond_the_horizon_gets_a_warning():
     with pytest.warns(UserWarning, match="'s'.*dead time of 3 steps.*horizon of 3") as caught:
-        dmpc.MPC(late(3), 3)
+        dmpc.MPC(late(3, C=1, D=1), 3)
     assert caught[0].filename == __file__
 
 
