@@ -61,9 +61,13 @@ class District:
             net.add(f"home{k + 1}", A=1, B=gains, Q=0, R=0, **limits, **_SIGNALS)
         net.meter("district", u={name: [1, -1] for name in net.names}, sell=0, peak=peak_price)
 
-    def schedules(self, steps: int | None = None) -> dict[str, Any]:
-        tariff = self.tariff._replace(price=self.tariff.price[:steps])
-        return {**tariff.schedules("district"), "base": {"district": self.load[:steps]}}
+    def schedules(self, ending: int = 1) -> dict[str, Any]:
+        """The prices and the load, with `ending` columns of zeros: nothing after the run counts."""
+        price, load = (np.pad(v[: self.steps], (0, ending)) for v in (self.tariff.price, self.load))
+        return {
+            **self.tariff._replace(price=price).schedules("district"),
+            "base": {"district": load},
+        }
 
     def schedule(self, result: dmpc.Run | dmpc.Plan) -> Schedule:
         stored, names = result.states[:, 1:], [printable(name) for name in self.names]
@@ -101,7 +105,7 @@ def run(
     district = District(size, steps, **billing.take(options, OPTIONS))
     net, steps = district.net, district.steps
     if hindsight:
-        given = district.schedules(steps)
+        given = district.schedules(ending=0)
         return district.schedule(
             billing.with_hindsight(net, steps, horizon, make, options, **given)
         )
@@ -123,10 +127,10 @@ def tune(
 
 
 def _generate(size: int, steps: int) -> tuple[list[str], Times, Array, Array, list[str]]:
-    """Hourly summer days with an evening peak, and one more for the last horizon."""
+    """Hourly summer days with an evening peak."""
     billing.check_size(size, steps)
     days, own = generator(size, 0), generator(size, 0, stream=1)
-    step = np.arange(steps + 24)
+    step = np.arange(max(steps, 2))
     hour, clouds = step % 24, days.uniform(0.3, 1, len(step) // 24 + 1)[step // 24]
     usual = 0.5 + 0.6 * np.exp(-((hour - 7.5) ** 2) / 3) + 1.6 * np.exp(-((hour - 19) ** 2) / 6)
     sun = clouds * np.maximum(np.sin(np.pi * (hour - 6) / 13), 0)
