@@ -24,6 +24,10 @@ from dmpc.solvers.method import Solution
 _ARMIJO = 0.05  # the part of the predicted decrease that a step must achieve
 _SHORTEST_STEP = 1e-6
 _SLOW = 0.1  # a step above this part of the one before calls for acceleration
+# A step that fails in closing defects says little of the cost, so the damping then stays below this
+# multiple of the gradient's terms. More would freeze the inputs short of the optimum.
+_MOST_DAMPING = 30.0
+_FADING = 0.7  # of the gradient's terms from one step to the next, since they may all tend to zero
 _DIVERGED = 1e12  # growth of the inputs that shows a cost without a lower bound
 
 
@@ -49,7 +53,8 @@ class GaussNewton:
         self._program, self._solve_qp, self._tol, self._log = program, solve_qp, tol, log
         self._point, self._link, self._stages = point, program.link, program.stages
         self._stop, self._damping = Stop(program, tol, point.z), Damping(least_damping)
-        self._anderson, self._least_gradient = Anderson(program.link), least_damping + 1e-300
+        self._anderson, self._least_terms = Anderson(program.link), least_damping + 1e-300
+        self._terms = 0.0
         self._count, self._last_size = 0, math.inf
 
     def run(self, once: bool = False) -> Result:
@@ -97,7 +102,10 @@ class GaussNewton:
                 curvature = merit.predicted / (
                     self._link.total(((step / stop.span) ** 2).sum()) + 1e-300
                 )
-                if damping.raise_(length, curvature, size, self._gradient(solution)):
+                most = (
+                    _MOST_DAMPING * self._gradient(solution) if merit.mostly_defects() else math.inf
+                )
+                if damping.raise_(length, curvature, size, most):
                     self._restart()
             self._last_size = size
             self._note(size, length)
@@ -138,7 +146,8 @@ class GaussNewton:
     def _gradient(self, solution: Solution) -> float:
         """The largest term in the Lagrangian's gradient by an input, in cost for each span."""
         terms = self._program.gradient_terms(self._point, solution.iterate.multipliers)
-        return max(self._largest(terms * self._stop.span), self._least_gradient)
+        self._terms = max(self._largest(terms * self._stop.span), _FADING * self._terms)
+        return max(self._terms, self._least_terms)
 
     def _solved(self, point: Point, solution: Solution, size: float) -> Result:
         self._point = point

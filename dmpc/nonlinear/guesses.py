@@ -8,6 +8,7 @@ from dmpc._types import Array
 from dmpc.qp.staged import INPUT, STATE, StagedQP
 
 _NUDGE = 1e-2  # of an input's range
+_WIDE = 1e4  # a range this far above an input's value, or above 1, may stand for no limit
 _OTHER_INPUTS = (0.75, 0.25)  # parts of the range at which further starts hold each input
 
 
@@ -44,11 +45,10 @@ def nudge(qp: StagedQP, z: Array, inputs: np.ndarray) -> Array:
 def _ranges(qp: StagedQP, z: Array, inputs: np.ndarray) -> tuple[Array, Array]:
     """The inputs' limits. One that is missing or far away is put near the input's value."""
     u, lb, ub = z[inputs, 1:], qp.lb[inputs], qp.ub[inputs]
-    reach = np.where(u == 0, 1.0, abs(u))
-    near = ub - lb < 1e12 * reach
-    return np.where(near, lb, np.maximum(lb, u - reach)), np.where(
-        near, ub, np.minimum(ub, u + reach)
-    )
+    size = np.maximum(abs(u), 1.0)
+    near = ub - lb <= _WIDE * size
+    low, high = np.maximum(lb, u - size), np.minimum(ub, u + size)
+    return np.where(near, lb, low), np.where(near, ub, high)
 
 
 def _admissible(qp: StagedQP, past: Array, stages: Array) -> Array:

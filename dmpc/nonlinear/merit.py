@@ -42,6 +42,13 @@ class Merit:
         self._first, terms = self._of(point, before)
         self.predicted = max(self._first - self._of(model, after)[0], 0.0)
         self.noise = _NOISE * terms
+        self._before = before
+
+    def mostly_defects(self) -> bool:
+        """Whether the step serves the dynamics more than the cost."""
+        program = self._program
+        worth = abs(self._multipliers * self._before[program.dynamics_rows]).sum()
+        return program.link.total(worth) > 0.5 * self.predicted
 
     def decrease(self, point: Point) -> float:
         """By how much the merit is lower at this point than where the QP was made."""

@@ -123,7 +123,8 @@ class SQP:
         status, point, last, note = result
         if status is Status.MAX_ITER and self.settings.max_iter is None:
             note = _UNCONVERGED
-        cost, violation = self._program.measure(point)
+        with np.errstate(invalid="ignore"):
+            cost, violation = self._program.measure(point)
         multipliers = last.iterate.multipliers
         if len(multipliers) != len(qp.lower):  # those of the least violation
             multipliers = np.zeros((len(qp.lower), qp.steps))
@@ -162,7 +163,7 @@ class SQP:
             return next((r for r in results if r.status is Status.INFEASIBLE), results[0])
         qp = self._program.qp
         z, signals = self._stages.extended(next(guesses.cold(qp, past, False)))
-        self._stages.at(z[: qp.owned])
+        self._stages.at(z[: qp.owned])  # for its message
         point = Point(z, signals, np.full((len(self._program.rows), qp.steps), np.inf), signals[:0])
         note = f"f is not finite at any starting point: {self._stages.undefined}."
         return Result(Status.NUMERICAL, point, qps.nothing(Status.NUMERICAL), note)

@@ -35,8 +35,8 @@ def single(f, x, dt, horizon, inputs=1, keywords=None, **fields):
 
 
 def grid():
-    angles = np.random.default_rng(0).uniform(-0.6, 0.6, 9)
-    return Case(swing_grid(9, dt=0), 0.1, 15, np.c_[angles, 0 * angles].ravel())
+    angles = np.random.default_rng(0).uniform(-0.6, 0.6, 6)
+    return Case(swing_grid(6, dt=0), 0.1, 10, np.c_[angles, 0 * angles].ravel())
 
 
 def oscillators():

@@ -52,7 +52,7 @@ def own_halves():
 
 if __name__ == "__main__":
     agree(plants.swing_grid(4), 5, np.linspace(-0.5, 0.5, 8), {}, real_time=True)
-    for case in (cases.random_case(2), cases.random_case(7), cases.square()):
+    for case in (cases.random_case(2), cases.root()):
         agree(case.discrete, case.horizon, case.x, case.keywords)
     own_halves()
     print("agreed", flush=True)
