@@ -27,8 +27,8 @@ class Conflict:
     `name` is the subsystem, constraint or meter (`part` says which), `limit` the argument that set
     the limit (or "terminal" or "moves"), `index` its entry, and `steps` the steps at which it takes
     part. `values` has its value at each of those, and `value` at the first. `signal` and `unit` are
-    the entry's, if it has them. Widening this limit alone by `shortfall` would end the conflict,
-    though others may remain.
+    the entry's, if it has them, and `time` is that of the first step in a forecast's time index.
+    Widening this limit alone by `shortfall` would end the conflict, though others may remain.
     """
 
     name: str
@@ -41,6 +41,7 @@ class Conflict:
     part: str = "subsystem"
     signal: str | None = None
     unit: str | None = None
+    time: str | None = None
 
     @property
     def step(self) -> int:
@@ -61,8 +62,9 @@ class Conflict:
         else:
             row = f" of row {self.index}" if self.part == "constraint" else ""
             limit = f"the {self.limit} limit {value}{row}"
+        time = f" ({'from ' * (len(self.steps) > 1)}{self.time})" if self.time else ""
         return (
-            f"{self.part} {self.name!r}: {limit} at {_in_words(self.steps)} is short by "
+            f"{self.part} {self.name!r}: {limit} at {_in_words(self.steps)}{time} is short by "
             f"{self.shortfall:.4g}{unit}"
         )
 
@@ -73,7 +75,8 @@ def conflicts(
     horizon: Horizon, certificate: Certificate, schedules: Schedules = EMPTY
 ) -> list[Conflict]:
     """The limits that a certificate, with a column a stage, gives weight to on this rank."""
-    found = []
+    # Only a forecast's index is sure to begin now; a keyword's may begin at t = 1.
+    found, times = [], schedules.index if schedules.foreseen and schedules.index is not None else ()
     for name, sides, index, first, weights in _weighted_limits(horizon, certificate):
         for limit, sign in zip(sides, (-1, 1), strict=True):
             stages = np.flatnonzero(sign * weights > 0)
@@ -81,7 +84,8 @@ def conflicts(
                 values = _values(horizon, schedules, name, limit, index, stages)
                 shortfall = float(certificate.margin / abs(weights[stages].sum()))
                 steps = tuple((stages + first).tolist())
-                naming = _naming(horizon, name, limit, index)
+                time = str(times[steps[0]]) if steps[0] < len(times) else None
+                naming = *_naming(horizon, name, limit, index), time
                 found.append(
                     Conflict(name, limit, index, steps, values[0], shortfall, values, *naming)
                 )

@@ -41,8 +41,8 @@ class Plan:
         The method that finished the solve.
     conflicts : tuple
         For an infeasible problem, limits that cannot all hold. Each prints as a sentence and has
-        the fields `name`, `limit`, `index`, `signal`, `unit`, `steps`, `value`, `values` and
-        `shortfall`.
+        the fields `name`, `limit`, `index`, `signal`, `unit`, `steps`, `time`, `value`, `values`
+        and `shortfall`.
     unbounded : tuple of str
         For an unbounded problem, a sentence for each input that lowers the cost without end.
     note : str

@@ -101,7 +101,7 @@ def test_switching_on_does_not_kick_a_plant_at_rest():
 
 def test_a_sensor_may_drop_out_only_if_the_observer_says_so():
     net = late(1, A=0.9)
-    with pytest.raises(ValueError, match="NaN.*missing='skip'"):
+    with pytest.raises(ValueError, match=r"NaN.*missing='skip'"):
         dmpc.MPC(net, 4, observer=True).step(np.nan)
     mpc = dmpc.MPC(net, 4, observer=dmpc.Observer(missing="skip"))
     mpc.step(1)

@@ -141,6 +141,15 @@ def test_a_conflict_names_the_car_the_deadline_and_the_shortfall():
     assert "u_max['power'] = 0 to 6 kW at step 0 to step 3 is short by 1 kW" in str(caught.value)
 
 
+def test_a_conflict_tells_the_time_of_a_forecast():
+    hours = pd.date_range("2025-01-06 05:00", periods=4, freq="h")
+    mpc = dmpc.MPC(network(u_max=1, delay=1, states=["energy"]), 3)
+    need = pd.Series([0, 0, 3, 0], hours)
+    deadline = mpc.solve(0, forecast=need.to_frame("a.x_min")).conflicts[0]
+    assert "['energy'] = 3 at step 2 (2025-01-06 07:00:00) is short by 2" in str(deadline)
+    assert mpc.solve(0, x_min=need[1:]).conflicts[0].time is None
+
+
 def test_a_price_that_rewards_an_unlimited_input_is_unbounded():
     mpc = dmpc.MPC(network("a", "b", Q=0, R=0, u_min=0, inputs=["pump"]), 3)
     with pytest.raises(dmpc.SolveError, match=r"'b': the input u\['pump'\] can rise .* at step 1,"):
