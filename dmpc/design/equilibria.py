@@ -14,8 +14,6 @@ from dmpc.design.scaled import ScaledModel
 from dmpc.linalg.krylov import gmres
 from dmpc.linalg.small_blocks import Sparse, diagonal
 
-Box = tuple[Array, Array]  # lower and upper limits of the inputs, a column a steady state
-
 _MAX_PASSES = 30
 _TOL = 1e-9  # of a pass's step, relative to the point
 _STALLED = 0.95  # a pass that shortens the step by less has met rounding errors
@@ -77,11 +75,11 @@ class Equilibria:
             self._matrix = np.vstack(self.nearest(x, u, goal, load))
 
     def nearest(
-        self, x: Array, u: Array, goal: Array, load: Array, box: Box | None = None
+        self, x: Array, u: Array, goal: Array, load: Array, box: Array | None = None
     ) -> tuple[Array, Array]:
         """The steady states and inputs. All arguments have one column for each.
 
-        Where inputs are to spare, they are moved into the `box`, or as near as they can get.
+        Where inputs are to spare, they are moved between box[0] and box[1], or as near as they get.
         """
         if box is not None:
             return self._into_box(*self.nearest(x, u, goal, load), box)
@@ -100,8 +98,21 @@ class Equilibria:
             last = moved
         return point[: len(x)], point[len(x) : primal.stop]
 
+    def has_spare_inputs(self) -> bool:
+        """Whether the inputs can change without a change of the weighted outputs."""
+        link, (n_x, n_z) = self._model.link, self._cuts
+        x, goal = np.zeros((n_x, 1)), np.zeros((self._weight.shape[0], 1))
+        probe = np.random.default_rng(link.rank).standard_normal((n_z - n_x, 1))
+        return link.largest(np.abs(self.nearest(x, probe, goal, x)[1]).max(initial=0)) > _TOL
+
     def nonlinear(
-        self, near: Array, goal: Array, load: Array, d: Array, start: Array, box: Box | None = None
+        self,
+        near: Array,
+        goal: Array,
+        load: Array,
+        d: Array,
+        start: Array,
+        box: Array | None = None,
     ) -> tuple[Array, bool]:
         """One steady state (x, u) of a nonlinear model by Gauss-Newton, and whether it was found.
 
@@ -145,17 +156,17 @@ class Equilibria:
         vars(self).update(state)
         self._factor = self._factorise()  # SuperLU's factors cannot be pickled
 
-    def _into_box(self, x: Array, u: Array, box: Box) -> tuple[Array, Array]:
+    def _into_box(self, x: Array, u: Array, box: Array) -> tuple[Array, Array]:
         """Projected gradient steps on the inputs' excess, which keep the outputs as they are."""
         weights, reduce = self._nearness[len(x) :], self._model.link.reduce
         no_goal = np.zeros((self._weight.shape[0], x.shape[1]))
         for _ in range(_MAX_PROJECTIONS):
-            excess = u - np.clip(u, *box)
+            excess = u - np.minimum(np.maximum(u, box[0]), box[1])
+            if not self._model.link.total(excess.any()):
+                break
             squares, size = reduce(sums=np.r_[weights @ excess**2, weights @ u**2])[0].reshape(
                 2, -1
             )
-            if (squares <= _TOL**2 * size).all():
-                break
             dx, du = self.nearest(0 * x, excess, no_goal, 0 * x)
             sums = np.r_[weights @ (du * excess), weights @ (du**2 * (excess != 0))]
             slope, curvature = reduce(sums=sums)[0].reshape(2, -1)

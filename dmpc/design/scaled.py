@@ -76,17 +76,21 @@ class ScaledModel:
     def next(self, x: Array, u: Array, d: Array) -> Array:
         """The scaled state one step later."""
         if self.transition is None:
-            return self.act("x", x) + self.act("u", u) + self.act("d", d)
+            ahead = self.act("x", x) + self.act("u", u)
+            return ahead + self.act("d", d) if self._disturbed else ahead
         ahead = self.scale("x", self.transition(*map(self.unscale, "xud", (x, u, d))))
         for key, change in self._changes.items():
             ahead += change @ (x if key == "A" else u)
         return ahead
 
-    def response(self, x: Array, u: Array, d: Array) -> Callable[[Array], Array]:
-        """The function that says by how much a shift of x changes the next state."""
-        if self.transition is None:
+    def response(self, point: Point | None) -> Callable[[Array], Array]:
+        """The function that says by how much a shift of x changes the next state.
+
+        Only a nonlinear model needs the scaled `point`.
+        """
+        if point is None:
             return partial(self.act, "x")
-        ahead = self.next(x, u, d)
+        (x, u, d), ahead = point, self.next(*point)
         return lambda shift: self.next(x + shift, u, d) - ahead
 
     def linearized(self, x: Array, u: Array, d: Array) -> Self:
@@ -174,6 +178,7 @@ class ScaledModel:
             rescaled(1 / x, getattr(matrices, key), self._column_units[kind])
             for key, kind in zip("ABE", "xud", strict=True)
         )
+        self._disturbed = self.link.total(self.E.nnz) > 0
         self.C = rescaled(1 / y, matrices.C, x)
         self.Q, self.R, self.Qy = rescaled(x, Q, x), rescaled(u, R, u), rescaled(y, Qy, y)
 

@@ -40,6 +40,7 @@ class LoadModel:
         self._redirect = Sparse(
             embedding @ lumped.blocks.map(_redirect, "xx", *given) @ embedding.T
         )
+        self._redirects = model.link.total(self._redirect.nnz) > 0
 
     def __call__(
         self, innovation: Array, correction: Array, effect: Callable[[Array], Array]
@@ -51,7 +52,8 @@ class LoadModel:
         residual = innovation - self._model.C @ correction
         shift = self._inverse @ residual
         bias = residual - self._model.C @ shift if self._redundant else None
-        shift += self._redirect @ (correction + shift - effect(shift))
+        if self._redirects:
+            shift += self._redirect @ (correction + shift - effect(shift))
         return shift, correction + shift - effect(shift), bias
 
 

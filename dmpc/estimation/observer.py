@@ -1,5 +1,6 @@
 """The estimator that a controller runs: its start, prediction and correction."""
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from itertools import accumulate
@@ -151,29 +152,14 @@ class Estimator:
 
     def correct(self, memory: Array, measured: Array) -> Array:
         """The memory after a measurement, in which NaN is a sensor to leave out."""
-        model, memory, present = self._model, memory.copy(), ~np.isnan(measured)
-        parts, gain, complete = self._parts(memory), self._gain, present.all()
-        covariance = _unless_steady(parts.covariance)
-        if self._kalman and (covariance is not None or not complete):
-            gain, parts.covariance[:] = self._kalman.correct(covariance, present)
-        x, x_unit, unit = (
-            model.scale("x", parts.x),
-            model.units["x"],
-            model.lumped.units[self._kind],
-        )
-        error = innovation = model.lumped.scale(self._kind, measured) - self._sensor @ x
-        unseen, lasting = present & (parts.unseen > 0), parts.innovation / unit
-        if complete and not unseen.any() and (gain is self._gain or model.transition):
-            move = step = gain @ error
+        model, lumped, memory = self._model, self._model.lumped, memory.copy()
+        parts, x_unit, unit = self._parts(memory), model.units["x"], lumped.units[self._kind]
+        x = model.scale("x", parts.x)
+        innovation = lumped.scale(self._kind, measured) - self._sensor @ x
+        if np.count_nonzero(memory[self._slices[3].start :]) or math.isnan(measured @ measured):
+            innovation, move, step = self._unsteady_correction(parts, innovation)
         else:
-            # A passing change of the gain acts only on what is new in the innovation, and a sensor
-            # that is left out has nothing new. So neither disturbs an estimated load.
-            innovation = np.where(present & ~unseen, error, lasting)
-            usual = parts.correction / x_unit if model.transition else self._gain @ lasting
-            move = step = usual + gain @ (innovation - lasting)
-            if unseen.any():
-                inverse = self._gain if self._kind == "x" else output_inverse(model, unseen)
-                step, parts.unseen[unseen] = move + inverse @ np.where(unseen, error, 0), 0
+            move = step = self._gain @ innovation
         if self._rate:
             parts.innovation[:] += self._rate * (innovation * unit - parts.innovation)
             parts.correction[:] += self._rate * (move * x_unit - parts.correction)
@@ -185,22 +171,22 @@ class Estimator:
 
     def retarget(self, memory: Array, targets: Targets, u: Array | None) -> tuple[Array, Targets]:
         """The estimated state, and the targets to solve for. `u` is the last input."""
-        parts, model = self._parts(memory), self._model
         if self._target is None:
-            return parts.x.copy(), targets
+            return memory[self._slices[0]].copy(), targets
+        parts, model = self._parts(memory), self._model
         if targets.schedules.matrices:
             model = model.scheduled(targets.schedules.matrices, 0)
         state, load, bias = parts.x.copy(), parts.correction / model.units["x"], None
-        x, (u, d) = model.scale("x", state), self._inputs(u, targets.d)
+        now = (model.scale("x", state), *self._inputs(u, targets.d)) if model.transition else None
 
         if self._loads:
             innovation = parts.innovation / model.units["y"]
             try:
-                shift, load, bias = self._loads(innovation, load, model.response(x, u, d))
+                shift, load, bias = self._loads(innovation, load, model.response(now))
                 state += model.units["x"] * shift
             except DynamicsError:  # the estimate stays, and the outputs take the rest as a bias
                 bias = innovation - model.C @ load
-        return state, self._target(targets, load, bias, np.concatenate([x, u]))
+        return state, self._target(targets, load, bias, now)
 
     def adopt(
         self, previous: "Estimator", ahead: Array | None, u: Array | None, d: Array | None
@@ -264,6 +250,26 @@ class Estimator:
             return Sparse(self._gain @ diagonal(present)), None
         return self._kalman.correct(self._kalman.steady_covariance(A), present)
 
+    def _unsteady_correction(self, parts: _Parts, error: Array) -> tuple[Array, Array, Array]:
+        """With a varying gain, or sensors that are out or new: the innovation, its correction,
+        and the estimate's whole step. It updates the covariance and the unseen sensors."""
+        model, gain, present = self._model, self._gain, ~np.isnan(error)
+        covariance, unseen = _unless_steady(parts.covariance), present & (parts.unseen > 0)
+        if self._kalman and (covariance is not None or not present.all()):
+            gain, parts.covariance[:] = self._kalman.correct(covariance, present)
+        # A passing change of the gain acts only on what is new in the innovation, and a sensor
+        # that is left out has nothing new. So neither disturbs an estimated load.
+        lasting = parts.innovation / model.lumped.units[self._kind]
+        innovation = np.where(present & ~unseen, error, lasting)
+        usual = self._gain @ lasting
+        if model.transition:
+            usual = gain @ lasting if present.all() else parts.correction / model.units["x"]
+        move = step = usual + gain @ (innovation - lasting)
+        if unseen.any():
+            inverse = self._gain if self._kind == "x" else output_inverse(model, unseen)
+            step, parts.unseen[unseen] = move + inverse @ np.where(unseen, error, 0), 0
+        return innovation, move, step
+
     def _in_domain(self, x: Array, step: Array) -> Array:
         """The correction, halved until f and its derivatives exist there."""
         model = self._model
@@ -279,4 +285,4 @@ class Estimator:
 
 
 def _unless_steady(covariance: Array) -> Array | None:
-    return covariance if len(covariance) and covariance.any() else None
+    return covariance if np.count_nonzero(covariance) else None

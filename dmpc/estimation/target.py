@@ -6,8 +6,8 @@ from collections.abc import Hashable
 import numpy as np
 
 from dmpc._types import Array, Mask
-from dmpc.design.equilibria import Box, Equilibria
-from dmpc.design.scaled import ScaledModel
+from dmpc.design.equilibria import Equilibria
+from dmpc.design.scaled import Point, ScaledModel
 from dmpc.horizon.targets import Targets
 from dmpc.linalg.small_blocks import Sparse, diagonal, flip
 from dmpc.model.schedules import Schedules
@@ -57,24 +57,24 @@ class SteadyTarget:
                 "Qy, or a Q that weighs what C measures"
             )
         self._usual = Equilibria(model, weight, reused=model.transition is None)
+        self._has_spare_inputs = self._usual.has_spare_inputs()
         self._recent: dict[Hashable, Equilibria] = {}
 
-    def __call__(self, targets: Targets, load: Array, bias: Array | None, now: Array) -> Targets:
-        """`load`, `bias` and the present (x, u) are scaled. Targets are in the plant's units."""
+    def __call__(
+        self, targets: Targets, load: Array, bias: Array | None, now: Point | None
+    ) -> Targets:
+        """`load`, `bias` and a nonlinear network's point `now` are scaled; targets are not."""
         model, schedules = self._model, targets.schedules
-        loaded = targets._replace(
-            load=(model.units["x"] * load)[:, None],
-            bias=None if bias is None else (model.units["y"] * bias)[:, None],
+        rest = (
+            targets.d,
+            (model.units["x"] * load)[:, None],
+            None if bias is None else (model.units["y"] * bias)[:, None],
+            schedules,
         )
         steps, varying = self._extent(targets)
         if not (self._tracks or varying):
-            return loaded
-        x, u, y, d = (
-            np.zeros((model.signals[kind].size, steps))
-            if value is None
-            else held(model.scale(kind, value), steps)
-            for kind, value in zip("xuyd", targets[:4], strict=True)
-        )
+            return Targets(*targets[:3], *rest)
+        x, u, y, d = map(self._scaled, "xuyd", targets[:4], [steps] * 4)
         offset = 0.0 if bias is None else bias[:, None]
         has_Qy = self._has_Qy | schedules.given["Qy"] if "Qy" in schedules else self._has_Qy
         # If only one of x_ref and y_ref is given, it serves for all subsystems.
@@ -82,35 +82,41 @@ class SteadyTarget:
         if targets.x_ref is not None:
             follows_y = has_Qy & (targets.y_ref is not None)
             goal = np.where(follows_y[:, None], goal, self._C_of_states @ x)
-        lower, upper = (model.scale("u", schedules.get(*limit)) for limit in self._limits.items())
+        box = None
+        if self._has_spare_inputs or varying or model.transition:
+            box = np.array(
+                [self._scaled("u", schedules.get(*side), steps) for side in self._limits.items()]
+            )
 
         solvers = [self._usual] * steps
         if varying or self._feedthrough:
             solvers = self._solvers(schedules, steps if varying else 1, has_Qy, follows_y)
-        if model.transition is None and not varying:
-            x, u = solvers[0].nearest(x, u, goal, load[:, None] + model.act("d", d), (lower, upper))
+        if box is None or not (model.transition or varying):
+            x, u = solvers[0].nearest(x, u, goal, load[:, None] + model.act("d", d), box)
         else:
+            start = np.concatenate(now[:2]) if now else np.zeros(0)
             for t in range(steps):
-                box = held(lower, 1, t), held(upper, 1, t)
-                given = np.r_[x[:, t], u[:, t]], goal[:, t], load, d[:, t], now, box
+                given = np.r_[x[:, t], u[:, t]], goal[:, t], load, d[:, t], start, held(box, 1, t)
                 if (found := self._one_step(solvers[min(t, len(solvers) - 1)], *given)) is None:
-                    return loaded
-                now, x[:, t], u[:, t] = found, found[: len(x)], found[len(x) :]
-        return loaded._replace(
-            x_ref=model.unscale("x", x),
-            u_ref=model.unscale("u", u),
-            y_ref=model.unscale("y", model.C @ x + offset),
-        )
+                    return Targets(*targets[:3], *rest)
+                start, x[:, t], u[:, t] = found, found[: len(x)], found[len(x) :]
+        return Targets(*map(model.unscale, "xuy", (x, u, model.C @ x + offset)), *rest)
+
+    def _scaled(self, kind: str, value: Array | None, steps: int) -> Array:
+        if value is None:
+            return np.zeros((self._model.signals[kind].size, steps))
+        value = self._model.scale(kind, value)
+        return value if value.shape[1] == steps else held(value, steps)
 
     def _extent(self, targets: Targets) -> tuple[int, bool]:
         """The number of steps that differ, and whether matrices or weights are scheduled."""
-        schedules = targets.schedules
-        changes = [M for by_pair in schedules.matrices.values() for M in by_pair.values()]
-        changes += [schedules[key] for key in _WEIGHTS if key in schedules]
-        given = [*targets[:4], *map(schedules.get, self._limits), *changes]
-        steps = max((value.shape[-1] for value in given if value is not None), default=1)
-        steps, varying = self._model.link.reduce(maxima=[steps, len(changes)])[1]
-        return int(steps), bool(varying)
+        schedules, given, changes = targets.schedules, [*targets[:4]], []
+        if schedules:
+            changes = [M for by_pair in schedules.matrices.values() for M in by_pair.values()]
+            changes += [schedules[key] for key in _WEIGHTS if key in schedules]
+            given += [*map(schedules.get, self._limits), *changes]
+        steps = max([value.shape[-1] for value in given if value is not None], default=1)
+        return int(self._model.link.largest(steps)), self._model.link.total(len(changes)) > 0
 
     def _one_step(
         self,
@@ -119,15 +125,15 @@ class SteadyTarget:
         goal: Array,
         load: Array,
         d: Array,
-        now: Array,
-        box: Box,
+        start: Array,
+        box: Array,
     ) -> Array | None:
         """One steady state (x, u), or `None` and a warning."""
         if self._model.transition is None:
             x, u = np.split(near[:, None], [len(load)])
             load = load + self._model.act("d", d)
             return np.concatenate(solver.nearest(x, u, goal[:, None], load[:, None], box))[:, 0]
-        steady, found = solver.nonlinear(near, goal, load, d, now, box)
+        steady, found = solver.nonlinear(near, goal, load, d, start, box)
         if not found:
             warnings.warn(
                 "offset_free: no steady state was found that meets the reference under the "
