@@ -15,7 +15,7 @@ class Stacked:
     """
 
     def __init__(self, net, horizon):
-        self.parts = parts = [net[name] for name in net.names]
+        self.parts = parts = [dict(net[name]) for name in net.names]
         self.model = model = stack(net)
         self.n_x, self.n_u = n_x, n_u = model.B.shape
         self.horizon = horizon
