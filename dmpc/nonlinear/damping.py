@@ -2,8 +2,10 @@
 
 _SHORT_STEP = 0.25  # a step length below it shows that the QP's curvature is far too low
 _TOO_DAMPED = 0.9  # a full step that achieves more of its prediction met next to no curvature
-_FACTOR = 4.0  # by which the weight falls
-_SETTLED = 0.03  # of a span. After shorter steps the curvature stays as it is.
+_FALL, _MOST_RISE = 4.0, 10.0  # factors on the weight in one step
+# The curvature differs between directions, so one cautious step does not justify the return to a
+# weight that has failed. This many in a row do.
+_CAUTIOUS_STEPS = 4
 
 
 class Damping:
@@ -11,23 +13,28 @@ class Damping:
 
     def __init__(self, least: float) -> None:
         self.weight = self._least = least
+        self._failed, self._cautious = 0.0, 0
 
-    def lower(self, achieved: float, predicted: float) -> bool:
+    def fall(self, achieved: float, predicted: float) -> bool:
         """Lower the weight if the full step was too cautious, and say so."""
-        if self.weight <= self._least or not achieved > _TOO_DAMPED * predicted:
+        self._cautious = self._cautious + 1 if achieved > _TOO_DAMPED * predicted else 0
+        lower = max(self.weight / _FALL, self._least)
+        needed = _CAUTIOUS_STEPS if lower <= self._failed else 1
+        if lower == self.weight or self._cautious < needed:
             return False
-        self.weight = max(self.weight / _FACTOR, self._least)
+        self.weight, self._cautious = lower, 0
+        self._failed = self._failed if lower > self._failed else 0.0
         return True
 
-    def raise_(self, length: float, curvature: float, size: float, most: float) -> bool:
+    def rise(self, length: float, curvature: float, most: float, reliable: bool) -> bool:
         """Raise the weight so that a short step would have been a full one, and say so.
 
-        `curvature` is the QP's along the step, whose largest entry is `size`.
+        `curvature` is the QP's along the step. Only `reliable` steps take the weight above `most`.
         """
         if length >= _SHORT_STEP:
             return False
         before = self.weight
-        self.weight = max(min(before + min(1 / length - 1, 10) * curvature, most), before)
-        if size < _SETTLED:  # do not return to a weight that was too low
-            self._least = max(self._least, min(_FACTOR * before, self.weight))
+        if reliable:
+            self._failed, most = before, max(most, _MOST_RISE * before)
+        self.weight = max(min(before + min(1 / length - 1, _MOST_RISE) * curvature, most), before)
         return self.weight > before

@@ -102,10 +102,8 @@ class GaussNewton:
                 curvature = merit.predicted / (
                     self._link.total(((step / stop.span) ** 2).sum()) + 1e-300
                 )
-                most = (
-                    _MOST_DAMPING * self._gradient(solution) if merit.mostly_defects() else math.inf
-                )
-                if damping.raise_(length, curvature, size, most):
+                most = _MOST_DAMPING * self._gradient(solution)
+                if damping.rise(length, curvature, most, not merit.mostly_defects()):
                     self._restart()
             self._last_size = size
             self._note(size, length)
@@ -113,7 +111,7 @@ class GaussNewton:
     def _advance(self, target: Array, trial: Point | None, merit: Merit, slow: bool) -> float:
         """Move to the next point. The result is the step's length, or 0 if none is found."""
         achieved = merit.decrease(trial) if trial else -math.inf
-        if self._damping.lower(achieved - merit.noise, merit.predicted):
+        if self._damping.fall(achieved - merit.noise, merit.predicted):
             self._restart()
         elif slow and (z := self._anderson.extrapolate(self._stop.span)) is not None:
             z[:, 1:] = z[:, 1:].clip(self._program.qp.lb, self._program.qp.ub)
