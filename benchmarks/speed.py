@@ -60,27 +60,32 @@ def compare(case, options):
     net, loop = loops.usual(case.plant, case.size, options.steps, case.horizon)
     reference, budget = Reference(case.plant, net, loop), options.budget
 
-    def timing(name, tolerance, limits, give_up=False):
+    def timing(name, tolerance, limits, give_up=False, hardest=None):
         problem = case.plant, case.size, reference
-        return measure(name, tolerance, *problem, options.cpu_time, give_up, limits)
+        return measure(name, tolerance, *problem, options.cpu_time, give_up, hardest, limits)
 
     def search(name, best):
         """Tighten the tolerance until the peer is accurate, slower than `best` or out of time."""
         limits, tolerances = _limits(SOLVERS[name], best, options), SOLVERS[name].tolerances
-        deadline = perf_counter() + 4 * budget
+        deadline, hardest = perf_counter() + 5 * budget, None
         for tolerance in tolerances:
             final = tolerance == tolerances[-1] or perf_counter() > deadline
-            found = timing(name, tolerance, limits, give_up=not final)
+            found = timing(name, tolerance, limits, not final, hardest)
             if final or isinstance(found, str) or found.error <= ACCURACY:
                 return found
-            if best and found.steps > 1 and found.mean > CLEARLY_SLOWER * best.mean:
+            if best and len(found.steps) > 1 and found.mean > CLEARLY_SLOWER * best.mean:
                 return f"slower already at {tolerance:.0e}, where it is inaccurate"
+            hardest = found.steps[-1]
 
     unlimited = Limits(np.inf, 0, 0)
     results = {"dmpc": timing("dmpc", None, unlimited)}
     for name in peers_for(case, options.all) if options.solvers is None else options.solvers:
         fastest = _fastest(results)
         results[name] = search(name, fastest and results[fastest])
+    if fastest := _fastest(results):  # its whole loop is timed, unless that takes too long
+        best = results[fastest]
+        if len(best.steps) < options.steps and best.mean * options.steps < 6 * budget:
+            results[fastest] = timing(fastest, best.tolerance, unlimited)
     ratios = []
     if fastest := _fastest(results):
         best = results[fastest]
@@ -129,7 +134,16 @@ def _details(results):
         ratio = f"{figure(t.mean / results['dmpc'].mean)}×"
         tolerance = "default" if t.tolerance is None else f"{t.tolerance:.0e}"
         error = f"{t.error:.0e}" if np.isfinite(t.error) else "not solved"
-        yield name, ratio, *times, f"{t.memory:.0f}", f"{t.cores:.1f}", tolerance, error, t.steps
+        yield (
+            name,
+            ratio,
+            *times,
+            f"{t.memory:.0f}",
+            f"{t.cores:.1f}",
+            tolerance,
+            error,
+            len(t.steps),
+        )
 
 
 def _summary(found):
@@ -137,9 +151,11 @@ def _summary(found):
         ours, against = results["dmpc"], ["no peer", "", ""]
         if fastest := _fastest(results):
             bound = "over " if results[fastest].error > ACCURACY else ""
+            timed = len(results[fastest].steps)
+            part = f", from {timed} steps" if timed < len(ours.steps) else ""
             worst, steadiest = min((t.worst, name) for name, t in _contenders(results).items())
             against = [
-                f"{bound}{figure(np.median(ratios))}× ({fastest})",
+                f"{bound}{figure(np.median(ratios))}× ({fastest}{part})",
                 f"{figure(min(ratios))} to {figure(max(ratios))}" if ratios[1:] else "one round",
                 f"{figure(worst / ours.worst)}× ({steadiest})",
             ]

@@ -45,7 +45,7 @@ class Timing(NamedTuple):
     cores: float
     error: float  # infinite if the solver did not call a step solved
     tolerance: float | None
-    steps: int
+    steps: list[int]
 
 
 class Reference:
@@ -116,7 +116,8 @@ def _send(sender, arguments):
         sender.send(str(error))
 
 
-def _measure(name, tolerance, plant, size, reference, cpu_time, give_up, limits):
+def _measure(name, tolerance, plant, size, reference, cpu_time, give_up, hardest, limits):
+    """With `give_up`, the first inaccurate step ends the replay, and `hardest` is tried first."""
     solver, net, loop = SOLVERS[name], loops.network(plant, size), reference.loop
     clock = process_time if cpu_time else perf_counter
     options = {"threads": 1} if cpu_time and name == "dmpc" else {}
@@ -126,6 +127,11 @@ def _measure(name, tolerance, plant, size, reference, cpu_time, give_up, limits)
     controller = solver(net, loop.horizon, tolerance, **options)
     set_up, cpu, wall = clock() - started, process_time(), perf_counter()
     total, steps, seconds, error, k = len(loop.states), [], [], 0.0, 0
+    if give_up and hardest and not solver.warm:
+        _end_after(limits.step)
+        (u,), (spent,) = loops.replay(controller, loop, [hardest], clock)
+        if (error := reference.error(controller, hardest, u)) > ACCURACY:
+            steps, seconds = [hardest], [spent]
     while k < total and not (give_up and error > ACCURACY):
         _end_after(limits.step)
         (u,), (spent,) = loops.replay(controller, loop, [k], clock)
@@ -150,7 +156,7 @@ def _measure(name, tolerance, plant, size, reference, cpu_time, give_up, limits)
     mean = seconds.mean()
     if solver.warm and 1 < len(steps) < total:  # the cold step counts once
         mean = (seconds[0] + (total - 1) * seconds[1:].mean()) / total
-    return Timing(mean, seconds.max(), set_up, memory, cores, error, tolerance, len(steps))
+    return Timing(mean, seconds.max(), set_up, memory, cores, error, tolerance, steps)
 
 
 def _end_after(seconds):
