@@ -69,8 +69,8 @@ class Problem:
         limit. The blocks are the finest that Q allows, and are named "block 0", "block 1", ….
         """
         linear = inputs.finite_reals("q", q)
-        Q = Q if sparse.issparse(Q) else inputs.finite_reals("Q", Q)
-        n = Q.shape[0] if Q.ndim and not linear.ndim else linear.size
+        shape = (Q if sparse.issparse(Q) else inputs.finite_reals("Q", Q)).shape
+        n = shape[0] if shape and not linear.ndim else linear.size
         if n == 0:
             raise ValueError("q is empty: a problem needs at least one variable")
         linear = inputs.finite_vector("q", linear, n)

@@ -42,9 +42,9 @@ class Quadratic:
 
     def __init__(self, Q: Any, q: ArrayLike = 0.0, constant: float = 0.0) -> None:
         where = type(self).__name__
-        Q = Q if sparse.issparse(Q) else inputs.finite_reals(f"{where}: Q", Q)
+        shape = (Q if sparse.issparse(Q) else inputs.finite_reals(f"{where}: Q", Q)).shape
         linear = inputs.finite_reals(f"{where}: q", q)
-        self.size: int = Q.shape[0] if Q.ndim else linear.size
+        self.size: int = shape[0] if shape else linear.size
         if self.size == 0:
             raise ValueError(f"{where}: a cost needs at least one variable")
         self._Q = inputs.hessian(f"{where}: Q", Q, self.size)

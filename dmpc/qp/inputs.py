@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dmpc._numbers import check_order, floats, side, weight_diagonal, with_length
+from dmpc._numbers import check_order, floats, rounding_of, side, weight_diagonal, with_length
 from dmpc._types import Array
 from dmpc.linalg.block_diagonal import definiteness, dense_definiteness
 
 _ASYMMETRY = 1e-6  # relative to the diagonal
+_NOISE = 1e-15  # relative to the largest entry; so much may stand beside a zero
 
 
 def finite_reals(name: str, value: Any) -> Array:
@@ -73,21 +74,27 @@ def rows_of(name: str, value: Any, columns: int) -> Array | sparse.csr_array:
 
 
 def hessian(name: str, value: Any, size: int) -> Array | sparse.csr_array:
-    """A symmetric positive semidefinite matrix: its diagonal if it was given as one."""
+    """A symmetric positive semidefinite matrix: its diagonal if it was given as one.
+
+    Rounding errors are judged by the precision in which `value` is given.
+    """
     matrix = sparse_reals(name, value) if sparse.issparse(value) else finite_reals(name, value)
     diagonal = weight_diagonal(name, matrix, size)
     if matrix.ndim < 2 or size == 1:
         return diagonal
     if isinstance(matrix, np.ndarray) and size > 100:
         matrix = sparse.csr_array(matrix)
-    return _symmetric_semidefinite(name, matrix, np.sqrt(diagonal))
+    return _symmetric_semidefinite(name, matrix, np.sqrt(diagonal), rounding_of(value))
 
 
-def _symmetric_semidefinite(name: str, matrix: Any, scale: Array) -> Array | sparse.csr_array:
+def _symmetric_semidefinite(
+    name: str, matrix: Any, scale: Array, rounding: float
+) -> Array | sparse.csr_array:
     skew = matrix - matrix.T
     i, j = skew.nonzero()
     if len(i):
-        excess = np.abs(skew[i, j]) - _ASYMMETRY * scale[i] * scale[j] - 1e-15 * scale.max() ** 2
+        excess = np.abs(skew[i, j]) - max(_ASYMMETRY, rounding) * scale[i] * scale[j]
+        excess -= _NOISE * scale.max() ** 2
         if excess.max() > 0:
             i, j = i[excess.argmax()], j[excess.argmax()]
             raise ValueError(
@@ -95,9 +102,16 @@ def _symmetric_semidefinite(name: str, matrix: Any, scale: Array) -> Array | spa
                 f"{matrix[i, j]:g} and entry [{j}, {i}] is {matrix[j, i]:g}"
             )
         matrix = (matrix + matrix.T) / 2
+    if _semidefinite(matrix):
+        return matrix
+    shift = sparse.diags_array(rounding * scale**2)
+    if _semidefinite(matrix := matrix + (shift if sparse.issparse(matrix) else shift.toarray())):
+        return matrix
+    raise ValueError(
+        f"{name} must be positive semidefinite, but is indefinite; the problem is not convex"
+    )
+
+
+def _semidefinite(matrix: Any) -> bool:
     signs = definiteness(matrix) if sparse.issparse(matrix) else dense_definiteness(matrix[None])
-    if signs.min() < 0:
-        raise ValueError(
-            f"{name} must be positive semidefinite, but is indefinite; the problem is not convex"
-        )
-    return matrix
+    return bool(signs.min() >= 0)

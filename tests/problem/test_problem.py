@@ -205,3 +205,17 @@ def test_a_faulty_cost_is_never_solved(method, minimize, error, message):
     problem = mixed_problem(type("Faulty", (Cosh,), {"minimize": minimize}))
     with pytest.raises(error, match=message):
         dmpc.solve(problem, method=method, history=True)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_array])
+def test_rounding_is_judged_by_the_precision_of_the_data(kind):
+    c = np.array([[0.1, 0.7, 0.3, 0.9, 1.3, 0.6]], np.float32)
+    Q = kind(c.T @ c)
+    assert_allclose(Quadratic(Q).Q, c.T @ c, rtol=1e-5)
+    assert_allclose(Problem.from_qp(Q, 0).to_qp()["Q"].toarray(), c.T @ c, rtol=1e-5)
+    for indefinite in (
+        Q.astype(float) / 3,
+        kind(c.T @ c - np.float32(1e-4) * np.eye(6, dtype="f")),
+    ):
+        with pytest.raises(ValueError, match="indefinite"):
+            Quadratic(indefinite)

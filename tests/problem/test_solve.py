@@ -263,3 +263,28 @@ def test_public_problems(path):
     for result in results:
         if result.status == "solved":
             assert max(case.error(result.z), case.violation(result.z)) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("method", "reported"), [("dual-cg", "dg-fast"), ("interior-point", "newton"), ("dg", "dg")]
+)
+def test_the_log_and_the_fields_names_for_the_methods(method, reported, capsys):
+    problem = dense_case(0).problem
+    quiet = solve(problem, method=reported)
+    assert capsys.readouterr().out == ""
+    result, lines = (
+        solve(problem, method=method, verbose=True),
+        capsys.readouterr().out.splitlines(),
+    )
+    assert (result.method, result.z.tolist()) == (reported, quiet.z.tolist())
+    assert f"{len(result.z)} variables" in lines[0]
+    assert 3 <= sum(line.split()[0].isdigit() for line in lines) <= 30
+    assert lines[-1].startswith(f"solved after {quiet.iterations} iterations")
+
+
+def test_the_log_says_why_dual_cg_hands_over(capsys):
+    result = solve(Problem.from_qp(1, [0], C=[[1], [-1]], c=[0, -1]), verbose=True)
+    assert result.status == "infeasible"
+    assert "hand-over to the interior-point method at iteration" in capsys.readouterr().out
+    with pytest.raises(TypeError, match="verbose must be True or False"):
+        solve(Problem.from_qp(1, [0]), verbose="yes")
