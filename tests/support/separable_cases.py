@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import piqp
-from scipy import linalg, optimize
+from scipy import linalg, optimize, sparse
 
 import dmpc
 
@@ -98,10 +98,10 @@ def random_qp(seed):
 
 def by_piqp(Q, q, A, b, C, c, lb, ub):
     """z and the multipliers nu and mu."""
-    solver = piqp.DenseSolver()
+    solver = piqp.SparseSolver()
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-11
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-13
-    Q, A, C = (np.asfortranarray(M.toarray() if hasattr(M, "toarray") else M) for M in (Q, A, C))
+    Q, A, C = (sparse.csc_matrix(M) for M in (Q, A, C))
     solver.setup(Q, q, A, b, C, np.full(len(c), -np.inf), c, lb, ub)
     assert solver.solve() == piqp.PIQP_SOLVED
     return solver.result.x.copy(), solver.result.y.copy(), solver.result.z_u.copy()

@@ -20,6 +20,8 @@ from dmpc.solvers.dual_cg.kernels.preconditioner import (
 )
 
 _LARGEST_BLOCK = 96  # rows a stage; the factors grow with its square
+# A subsystem with many rows of two entries holds a shift register, which is cut into short blocks.
+_LONG_REGISTER, _REGISTER_BLOCK = 32, 8
 
 _INEQUALITY, _FOLDED = LAST + 1, LAST + 2  # the kinds of row beside an equality's three windows
 
@@ -44,13 +46,19 @@ class Ordering(NamedTuple):
         kind = np.where(equalities, qp.window, _INEQUALITY)
         kind[folded] = _FOLDED
         label = 0 * qp.row_block if one_block else qp.row_block
-        return cls(*_arrange(kind, label, min(qp.steps, 2**31)))  # a longer horizon is refused
+        most = np.full(len(kind), _LARGEST_BLOCK)
+        if not one_block:
+            copies = (qp.row_start[1:] - qp.row_start[:-1] == 2) & equalities
+            most[copies & (np.bincount(label, copies)[label] > _LONG_REGISTER)] = _REGISTER_BLOCK
+        return cls(
+            *_arrange(kind, label, most, min(qp.steps, 2**31))
+        )  # a longer horizon is refused
 
 
 @compiled
-def _arrange(kind: Index, label: Index, steps: int) -> tuple[Index, Index, Index]:
+def _arrange(kind: Index, label: Index, most: Index, steps: int) -> tuple[Index, Index, Index]:
     """The fields of a `Ordering`."""
-    block, counts = _blocks(kind, label)
+    block, counts = _blocks(kind, label, most)
     batches, lanes = _batches(counts, steps)
     for k in range(len(counts)):  # from here on, `counts` holds the next position for each window
         batch = batches[lanes[k] // WIDTH]
@@ -72,13 +80,13 @@ def _arrange(kind: Index, label: Index, steps: int) -> tuple[Index, Index, Index
 
 
 @register_jitable
-def _blocks(kind: Index, label: Index) -> tuple[Index, Index]:
+def _blocks(kind: Index, label: Index, most: Index) -> tuple[Index, Index]:
     """Each equality row's block, and each block's number of rows in the three windows."""
     block, counts = _filled(len(kind), 0), _filled(3 * len(kind), 0).reshape(-1, 3)
     found, size, current = 0, 0, -1
     for row in range(len(kind)):
         if kind[row] <= LAST:
-            if label[row] != current or size == _LARGEST_BLOCK:
+            if label[row] != current or size >= most[row]:
                 found, size, current = found + 1, 0, label[row]
             block[row], size = found - 1, size + 1
             counts[found - 1, kind[row]] += 1

@@ -222,6 +222,17 @@ class DualCG:
             code = self._storage.run(COLD, until)
         return code
 
+    def is_promising(self, past: Array, start: Iterate, shift: bool) -> bool:
+        """Set `iterate` as a solve would. Returns whether its dual value beats a cold start's."""
+        self._storage.run(self._begin(past, start, shift), 0)
+        warm, cold = self._state.dual_value, 0.0  # without prices no cost is negative
+        if self.qp.halo.link.largest(self.qp.price.any()):
+            memory = self.memory()
+            self._storage.run(COLD, 0)
+            cold = self._state.dual_value
+            self.restore(memory)
+        return warm >= cold
+
     def dual_value(self, past: Array, start: Iterate, shift: bool) -> float:
         """Set `iterate` as a solve would, without iterating, and return the dual value there."""
         self._storage.run(self._begin(past, start, shift), 0)
