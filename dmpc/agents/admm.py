@@ -28,6 +28,7 @@ _GROWTH = 2.0  # of an unlimited signal's plan, before its announced range and w
 _FIRST_ADAPTATION = 10  # rounds; the intervals then grow, so that ρ settles
 _INTERVAL_GROWTH = 1.3
 _LARGEST_CHANGE = 4.0  # of ρ in one adaptation
+_SETTLED = 1e-6  # of the range; smaller changes are the local solver's noise, and leave ρ alone
 _LARGEST_GAIN = 1e4  # of ρ over the model's, either way
 _PENALTIES = 1e-100, 1e100  # ρ stays between these whatever is announced, so that nothing overflows
 _INACTIVE = 1e-4  # a multiplier below this times ρ and the signal's size is a solver's rounding
@@ -145,7 +146,8 @@ class Consensus:
                 np.linalg.norm(now - then, axis=1)
                 for now, then in zip((self.centre, self.price), self._mark, strict=True)
             )
-            own = ~self._owned & ~self.assumed & (moved + repriced > 0)
+            size = np.maximum(self.their_scales[0], self._magnitude(self.their_values))
+            own = ~self._owned & ~self.assumed & (moved + repriced / self.penalty > _SETTLED * size)
             with np.errstate(divide="ignore", over="ignore"):
                 change = np.sqrt(repriced[own] / (self.penalty * moved)[own])
             change = change.clip(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)

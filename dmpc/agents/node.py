@@ -23,7 +23,8 @@ from dmpc.mpc.options import Options
 from dmpc.qp.status import Status
 from dmpc.solvers.settings import Settings
 
-_LOCAL_ACCURACY = 1e-2  # of `tol`, since the errors of local solves add up over the rounds
+_LOCAL_ACCURACY = 1e-4  # of `tol`; the residuals stall at the error of the local solves
+_TIGHTEST = 1e-10  # a local tolerance that rounding errors still allow
 _SIGNATURE = 1e-8  # the difference that rounding may make to a fingerprint's sum
 
 
@@ -55,7 +56,9 @@ class Node:
             first += common.signals
         local = LocalNetwork(net, assignment, reader)
         self.entries = local.entries
-        settings = Settings("auto", tol * (_LOCAL_ACCURACY if self.borders else 1))
+        settings = Settings(
+            "auto", min(tol, max(tol * _LOCAL_ACCURACY, _TIGHTEST)) if self.borders else tol
+        )
         self.problem = LocalProblem(
             local, assignment, steps, options.terminal is not None, settings
         )
