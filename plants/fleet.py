@@ -55,10 +55,7 @@ def ev_fleet(size: int, seed: int = 0, *, R: float = 0.001) -> Network:
 def schedules(net: Network, steps: Array) -> dict[str, Any]:
     """The cars' visits, the price and the site's limit, with a column for each of `steps`."""
     if not isinstance(net, Fleet) or not set(net.names) <= set(net.visits):
-        raise ValueError(
-            "only the network that ev_fleet returned knows its cars' visits; a copy of it, or one "
-            "with further cars, does not"
-        )
+        raise ValueError("the visits are known only of the cars that ev_fleet made")
     arrival, departure, need = np.array([net.visits[name] for name in net.names]).T[:, :, None]
     hour = FIRST_HOUR + PERIOD * steps
     return {

@@ -1,5 +1,7 @@
 """Network utility maximisation: sources that share links of limited capacity."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from numbers import Integral
 

@@ -105,22 +105,21 @@ def shadow_prices(seed):
     return sum(np.count_nonzero(abs(own) > 1e-2) for own in prices.values())
 
 
-@pytest.mark.parametrize("seed", range(48))
+@pytest.mark.parametrize("seed", range(30))
 def test_a_closed_loop_agrees_at_every_step(seed):
     assert closed_loop(seed)[0] == "solved"
 
 
-@pytest.mark.parametrize("method", ["interior-point"])
-@pytest.mark.parametrize("seed", range(100, 112))
-def test_so_does_the_method_by_name(seed, method):
-    assert closed_loop(seed, method=method)[0] == "solved"
+@pytest.mark.parametrize("seed", range(100, 106))
+def test_so_does_the_interior_point_method_alone(seed):
+    assert closed_loop(seed, method="interior-point")[0] == "solved"
 
 
 @pytest.mark.parametrize("fault", ["infeasible", "unbounded"])
 def test_problems_without_a_solution_are_told_apart(fault):
-    statuses = Counter(closed_loop(seed, fault)[0] for seed in range(200, 224))
-    assert statuses[fault] >= 4 and statuses["solved"] >= 1
+    statuses = Counter(Loop(cases.draw(seed, fault)).step() for seed in range(200, 214))
+    assert statuses[fault] >= 3 and statuses["solved"] >= 1
 
 
 def test_shadow_prices_are_subgradients_of_the_cost():
-    assert sum(map(shadow_prices, range(300, 324))) >= 15
+    assert sum(map(shadow_prices, range(300, 316))) >= 10

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import plants
-from dmpc import Network
+from dmpc import MPC, Network, simulate
 from dmpc.model.matrices import stack
 
 SIZED = [
@@ -112,6 +112,65 @@ def test_the_starts_fill_their_documented_ranges():
     net.add("mine", A=1)
     with pytest.raises(ValueError, match="'mine' is not from a benchmark plant"):
         plants.start(net)
+
+
+@pytest.mark.parametrize("R", [0.001, 0])
+def test_each_car_charges_only_while_it_is_there_and_leaves_with_its_need(R):
+    net = plants.ev_fleet(6, seed=2, R=R)
+    run = simulate(MPC(net, 48), plants.start(net), 34, **plants.schedules(net, 34))
+    for name, (arrival, departure, need) in net.visits.items():
+        assert 0 <= arrival < 10 and 24 <= departure < 32 and 20 <= need <= 40
+        assert run[name].states[0, departure] == pytest.approx(need, abs=1e-3)
+        assert not np.delete(run[name].inputs[0], range(arrival, departure)).any()
+    hour, flow = 16 + np.arange(34) / 2, run.inputs.sum(axis=0)
+    assert (flow <= 6 * (3 - 0.5 * np.cos(np.pi * (hour - 19) / 12)) + 1e-4).all()
+    price = 0.1 + 0.05 * np.cos(np.pi * (hour - 18) / 12)
+    assert run.bills["site"] == pytest.approx(price @ flow)
+
+
+def test_schedules_follow_the_seed_and_the_cars_that_are_left():
+    net = plants.ev_fleet(3, seed=1)
+    needs = plants.schedules(net)["x_min"]
+    assert not np.array_equal(needs, plants.schedules(plants.ev_fleet(3))["x_min"])
+    net.remove("car1")
+    assert_array_equal(plants.schedules(net)["x_min"], needs[1:])
+    assert plants.schedules(plants.platoon(2)) == {}
+    assert_array_equal(plants.schedules(MPC(net, 2).network)["x_min"], needs[1:])
+    net.add("car9", A=1)
+    with pytest.raises(ValueError, match="only of the cars that ev_fleet made"):
+        plants.schedules(net)
+
+
+def test_a_building_without_heat_settles_at_the_outdoor_temperature():
+    net = plants.building(5)
+    A, _, _, E = stack(net)
+    assert_allclose(A @ np.full(10, 7.0) + E @ np.full(5, 7.0), 7)
+    assert edges(net) == edges(plants.mass_grid(5))
+    assert [net[name]["upper"][0] for name in ("riser1", "riser2")] == [4.5, 3]
+    given = plants.schedules(net)
+    assert given["x_min"][0, [15, 16, 35, 36]].tolist() == [16, 21, 21, 16]
+    assert given["buy"]["riser2"][[13, 14, 39, 40]].tolist() == [0.05, 0.15, 0.15, 0.05]
+    assert_allclose(given["d"][0, [6, 30]], [-3, 7])
+
+
+def test_a_gate_lowers_the_pool_above_at_once_and_raises_its_own_after_the_dead_time():
+    net, model = plants.canal(2), plants.canal(2, dt=0)
+    net.update("pool1", u_min=1, u_max=1)
+    net.update("pool2", u_min=0.6, u_max=0.6)
+    run = simulate(MPC(net, 10), [0, 0], 12, u_prev=[1, 0.5])
+    rise, delay = ([np.ravel(model[j][key])[0] for j in net.names] for key in ("B", "delay"))
+    assert 8 < delay[1] < 40 and delay[1] % 5
+    assert_allclose(run.states[0], -0.1 * rise[0] * run.time, atol=1e-9)
+    assert_allclose(run.states[1], 0.1 * rise[1] * np.maximum(run.time - delay[1], 0), atol=1e-9)
+
+
+@pytest.mark.parametrize("plant", [*SIZED, plants.ev_fleet, plants.building, plants.canal])
+def test_signals_have_names_and_units(plant):
+    for net in (plant(3), plants.afti16(), plants.quadruple_tank()):
+        for name in net.names:
+            names = [*net[name]["states"], *(net[name]["inputs"] or ())]
+            assert len(names) == sum(net[name]["B"].shape)
+            assert name.startswith("unit") or set(names) <= set(net[name]["units"])
 
 
 def test_unknown_options_are_named():

@@ -10,6 +10,7 @@ import dmpc
 import plants
 from scenarios import (
     afti16,
+    canal,
     mass_chain,
     mass_grid,
     noisy_platoon,
@@ -68,6 +69,13 @@ def test_regulation_saturates_and_comes_to_rest(scenario, size, limit):
     assert run.solved and run.violation.max() < 1e-3
     assert abs(run.inputs).max() == approx(limit, rel=1e-3)
     assert abs(run.states[:, -1]).max() < 0.05 * abs(run.states[:, 0]).max()
+
+
+def test_the_gates_open_before_the_orders_and_the_levels_stay_near():
+    run = canal.run(3, steps=70)
+    assert run.solved and abs(run.states[:, 36:]).max() < 0.02
+    assert run.inputs[2, 46] > 0.6  # the last pool's order starts at step 48
+    assert_allclose(run.inputs[2, 65], 0.8, atol=0.03)
 
 
 def test_noise_defeats_hard_limits_but_not_soft_ones():
