@@ -23,6 +23,7 @@ from dmpc.solvers.method import Solution
 
 _ARMIJO = 0.05  # the part of the predicted decrease that a step must achieve
 _SHORTEST_STEP = 1e-6
+_CRAWL, _MOST_CRAWLED = 0.02, 8  # so many steps this short in a row call for another start
 _SLOW = 0.1  # a step above this part of the one before calls for acceleration
 # A step that fails in closing defects says little of the cost, so the damping then stays below this
 # multiple of the gradient's terms. More would freeze the inputs short of the optimum.
@@ -60,7 +61,7 @@ class GaussNewton:
     def run(self, once: bool = False) -> Result:
         """Iterate to a local optimum, or with `once` to the first full step that φ allows."""
         program, stop, damping = self._program, self._stop, self._damping
-        unbounded, bound = None, math.inf
+        unbounded, bound, crawled = None, math.inf, 0
         while True:
             point = self._point
             weights = damping.weight / stop.span[:, 0] ** 2 if damping.weight else None
@@ -96,7 +97,8 @@ class GaussNewton:
             length = self._advance(
                 target, trial, merit, size > _SLOW * self._last_size and not last
             )
-            if not length:
+            crawled = crawled + 1 if length < _CRAWL else 0
+            if not length or crawled == _MOST_CRAWLED:
                 return Result(Status.NUMERICAL, point, solution, self._stall(trial))
             if length < 1 and not last:
                 curvature = merit.predicted / (
@@ -116,7 +118,8 @@ class GaussNewton:
         elif slow and (z := self._anderson.extrapolate(self._stop.span)) is not None:
             z[:, 1:] = z[:, 1:].clip(self._program.qp.lb, self._program.qp.ub)
             further = self._stages.at(z)
-            if further and merit.decrease(further) + merit.noise >= _ARMIJO * merit.predicted:
+            needed = _ARMIJO * merit.predicted - merit.noise
+            if further and merit.trusts(further) and merit.decrease(further) >= needed:
                 self._point = further
                 return 1.0
             self._anderson.restart(keep=1)

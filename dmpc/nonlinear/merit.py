@@ -31,9 +31,10 @@ class Merit:
         self._program, rows = program, program.dynamics_rows
         before, after = (program.residuals(at.z, at.value) for at in (point, model))
         states = program.stages.functions.states
-        ranges = np.ptp(np.hstack([point.z[states], model.z[states]]), axis=1, keepdims=True)
+        both = np.hstack([point.z[states], model.z[states]])
+        self._large = _LARGE_DEFECT * np.ptp(both, axis=1, keepdims=True)
         defects = np.maximum(abs(before[program.rows]), abs((trial or model).value - model.value))
-        large = program.link.total((defects > _LARGE_DEFECT * ranges).any())
+        large = program.link.total((defects > self._large).any())
         part = _LARGE_PENALTY if large or not trial else _SMALL_PENALTY
 
         self._multipliers = multipliers[rows]
@@ -47,8 +48,16 @@ class Merit:
     def mostly_defects(self) -> bool:
         """Whether the step serves the dynamics more than the cost."""
         program = self._program
-        worth = abs(self._multipliers * self._before[program.dynamics_rows]).sum()
+        rows = program.dynamics_rows
+        worth = ((abs(self._multipliers) + self._penalty[rows]) * abs(self._before[rows])).sum()
         return program.link.total(worth) > 0.5 * self.predicted
+
+    def trusts(self, point: Point) -> bool:
+        """Whether a point off the step has defects small enough for the multipliers to price."""
+        program = self._program
+        defects = abs(program.residuals(point.z, point.value)[program.rows])
+        allowed = np.maximum(self._large, abs(self._before[program.rows]).max(axis=1)[:, None])
+        return not program.link.total((defects > allowed).any())
 
     def decrease(self, point: Point) -> float:
         """By how much the merit is lower at this point than where the QP was made."""

@@ -46,6 +46,12 @@ def test_a_stationary_point_that_is_no_minimum_is_left_also_from_a_warm_start():
     assert abs(mpc.step(0.0, x_ref=1.0)) > 0.9
 
 
+def test_a_local_optimum_that_vanishes_in_closed_loop_is_left_for_a_better_one():
+    case = cases.pendulum()
+    run = dmpc.simulate(dmpc.MPC(case.discrete, case.horizon), [3.0, 0], 14)
+    assert run.inputs[0, 0] < -4.99 and run.inputs.max() > 4.99  # it has begun to swing
+
+
 @pytest.mark.parametrize("name", ["grid", "oscillators", "tanks", "reactor"])
 def test_real_time_costs_within_a_hundredth(name):
     case = cases.NAMED[name]()
