@@ -97,7 +97,7 @@ def _places(group: Mapping[str, Index], kinds: str) -> Sequence[Index]:
 
 
 def _take(matrix: Sparse, i: Index, j: Index) -> Array:
-    return np.reshape(matrix[i.ravel(), j.ravel()], i.shape) if i.size else np.zeros(i.shape)
+    return np.reshape(matrix[i.flatten(), j.flatten()], i.shape) if i.size else np.zeros(i.shape)
 
 
 def diagonal(entries: NDArray[Any]) -> Sparse:
