@@ -62,6 +62,7 @@ class HorizonSolver:
         if self._link.size > 1:
             changed, grows = self._link.reduce(maxima=[changed, grows])[1] > 0
         if not changed:
+            self.targets = targets
             return
         self.targets = None
         if grows:

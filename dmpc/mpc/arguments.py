@@ -20,10 +20,11 @@ _CALLER = 5  # the depth of the user's call below a warning
 
 
 class Arguments:
-    """Reads calls for one version of the network. It changes nothing."""
+    """Reads calls for one version of the network."""
 
     def __init__(self, net: Network, reader: ScheduleReader, options: Options) -> None:
         self._net, self._reader, self._options = net, reader, options
+        self._last: tuple[list[tuple[str, bytes]], Targets] = [], NO_TARGETS
 
     def read(
         self, memory: Memory, x: Any, u_prev: Any, keywords: Mapping[str, Any], true_state: bool
@@ -42,13 +43,30 @@ class Arguments:
         u_prev = memory.u_prev if u_prev is None else signals["u"].vector("u_prev", u_prev)
         if not keywords:
             return measured, u_prev, memory.paid, NO_TARGETS
-        schedules, paid = self._reader.read(keywords, self._options.horizon), memory.paid
-        self._check_effect(schedules)
-        if "paid" in schedules.arrays:
+        targets, paid = self._targets(keywords), memory.paid
+        if "paid" in (schedules := targets.schedules).arrays:
             paid = np.where(
                 schedules.given["paid"], schedules["paid"][:, 0], 0.0 if paid is None else paid
             )
-        return measured, u_prev, paid, Targets.of(schedules)
+        return measured, u_prev, paid, targets
+
+    def _targets(self, keywords: Mapping[str, Any]) -> Targets:
+        """A call that repeats the last one's set-points gets the very same targets, unread."""
+        contents = [
+            (key, value.tobytes())
+            for key, value in keywords.items()
+            if type(value) is np.ndarray and value.ndim == 1 and value.dtype == float
+        ]
+        plain = len(contents) == len(keywords)
+        if plain and contents == self._last[0]:
+            return self._last[1]
+        targets = Targets.of(self._reader.read(keywords, self._options.horizon))
+        unused = self._unused(targets.schedules)
+        for text in unused:
+            warnings.warn(text, stacklevel=_CALLER)
+        if plain and not unused:
+            self._last = contents, targets
+        return targets
 
     def _output(self, y: Any) -> Array:
         skip = getattr(self._options.observer, "missing", None) == "skip"
@@ -82,7 +100,7 @@ class Arguments:
         found = [(name, p.n_x == p.n_y) for name, p in parts if not p.measurable]
         return max(found, key=lambda pair: pair[1], default=None)
 
-    def _check_effect(self, schedules: Schedules) -> None:
+    def _unused(self, schedules: Schedules) -> list[str]:
         options = self._options
         if "y_ref" in schedules.arrays and not ("Qy" in schedules or self._weighs_outputs):
             raise ValueError(
@@ -90,8 +108,7 @@ class Arguments:
                 "or pass the x_ref and u_ref that dmpc.steady_state finds"
             )
         states_read = options.offset_free or options.terminal is not None
-        for text in self._reader.unused(schedules, states_read, options.offset_free):
-            warnings.warn(text, stacklevel=_CALLER)
+        return self._reader.unused(schedules, states_read, options.offset_free)
 
     @cached_property
     def _weighs_outputs(self) -> bool:

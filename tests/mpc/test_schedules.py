@@ -50,6 +50,15 @@ def test_a_schedule_counts_for_one_call():
     assert mpc.solve(1).inputs[0, 0] == pytest.approx(-0.6, abs=1e-4)
 
 
+def test_a_set_point_that_is_changed_in_place_is_read_again():
+    mpc, x_ref = dmpc.MPC(network(), 1), np.ones(1)
+    for value in (1, 1, 3):
+        x_ref[:] = value
+        assert mpc.step(0, x_ref=x_ref) == pytest.approx(value / 2, rel=1e-4)
+    assert mpc.step(0, u_ref=x_ref) == pytest.approx(1.5, rel=1e-4)
+    assert mpc.step(0, u_max=-x_ref) == -3
+
+
 def test_the_input_is_exactly_within_scheduled_limits():
     mpc, rng, u_prev = dmpc.MPC(network("a", "b", R=1e-3), 6), np.random.default_rng(0), np.zeros(2)
     for _ in range(15):
