@@ -18,9 +18,11 @@ pytest: $(VENV)/.test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(TESTS)
 
 # The tests with every package at its lower bound in pyproject.toml. PYTHON must be 3.11.
+# A newer pyparsing warns about the calls of that Matplotlib, and the plots' tests allow no warning.
 test-lowest:
 	mkdir -p $(VENV)-lowest
 	grep -oE '[a-z0-9-]+>=[0-9a-z.]+' pyproject.toml | sed 's/>=/==/' > $(VENV)-lowest/bounds.txt
+	echo 'pyparsing<3.3' >> $(VENV)-lowest/bounds.txt
 	$(MAKE) pytest VENV=$(VENV)-lowest CONSTRAINTS="--constraint $(VENV)-lowest/bounds.txt"
 
 lint: $(VENV)/.test

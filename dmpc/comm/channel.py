@@ -10,7 +10,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dmpc.comm.link import CommunicationError
+from dmpc.comm.serial import CommunicationError
 
 _SPIN = 5e-3  # seconds of polling before a wait starts to sleep
 _SLICE = 1e-3  # a yield that takes longer shows that the core is shared

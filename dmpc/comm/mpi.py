@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from dmpc._types import Array
 from dmpc.comm.channel import Channel
-from dmpc.comm.link import CommunicationError, Link, Traffic
 from dmpc.comm.partition import HAS_METIS
+from dmpc.comm.serial import CommunicationError, Link, Traffic
 
 _TAGS = 2**15  # every MPI library has at least so many
 _NONE = np.zeros(0)
