@@ -24,6 +24,7 @@ MAX_POWER = 6.6  # kW
 PEAK_PRICE = 15.51  # for a kW
 HORIZON = 144  # twelve hours, which is longer than a working day's stay
 MAX_HORIZON = 7 * DAY
+FULL = 1e-4  # kWh; a car that is owed less counts as charged, since meters resolve only 1e-3
 # For a kWh that is owed for an hour. It outweighs the tariff's steps of 0.012, and a kW more over
 # the whole horizon saves at most 2 · 0.02 · 12² / 2 = 2.9 of it, well under the peak charge.
 WAITING_PRICE = 0.02
@@ -79,7 +80,8 @@ class CarPark:
         def plant(x: Array, u: Array, d: Array, t: float) -> Array:
             # A car takes no more than it needs, and is owed no more than it can still get. So an
             # error in the last digits of an input does not make the next problem infeasible.
-            return np.clip(x - PERIOD * u + d, 0, truth["x_max"][:, round(t / PERIOD) + 1])
+            owed = np.minimum(x - PERIOD * u + d, truth["x_max"][:, round(t / PERIOD) + 1])
+            return np.where(owed < FULL, 0, owed)
 
         def known(k: int) -> dict[str, Any]:
             cars = self.visits.take((self.visits.arrival <= k) & (k < self.visits.departure))
