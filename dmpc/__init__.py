@@ -1,4 +1,4 @@
-"""Distributed model predictive control for networks of linear subsystems."""
+"""Distributed model predictive control for networks of coupled subsystems."""
 
 from dmpc.agents.agent import Agent
 from dmpc.agents.ensemble import Agents
@@ -6,6 +6,7 @@ from dmpc.agents.links import Links
 from dmpc.comm.link import CommunicationError
 from dmpc.design.steady import steady_state
 from dmpc.design.terminal import design_terminal
+from dmpc.dynamics.term import DynamicsError
 from dmpc.estimation.observer import Observer
 from dmpc.model.network import Network
 from dmpc.model.parts import Soft
@@ -28,6 +29,7 @@ __all__ = [
     "Agent",
     "Agents",
     "CommunicationError",
+    "DynamicsError",
     "Links",
     "LocalCost",
     "Logistic",

@@ -133,7 +133,7 @@ class StagedSolver:
                 self._current(dual_cg)
             if start and unfinished:
                 # Multipliers of a problem with no solution grow without end: worse than none.
-                start = dual_cg.iterate if dual_cg.dual_value(past, start, shift) >= 0 else None
+                start = dual_cg.iterate if dual_cg.is_promising(past, start, shift) else None
                 shift = False
             break_even = self._break_even if self.settings.method == "auto" else None
             solution, tried = dual_cg.attempt(past, start, shift, budget, break_even), True

@@ -8,6 +8,7 @@ import numpy as np
 from dmpc._jit.kernel import Workspace, kernel
 from dmpc._jit.simd import WIDTH, fill, load, maximum, store, total, where
 from dmpc._types import Array
+from dmpc.linalg import qmr
 from dmpc.linalg.krylov import Gmres
 from dmpc.solvers.interior_point.matrices import Matrices, inner
 from dmpc.solvers.interior_point.passes import RIGID
@@ -19,6 +20,7 @@ _PRIMAL_SHIFT = (
 )
 _WEIGHTED_SHARE = 1e-4  # of that, for a variable with a weight
 _DUAL_SHIFT = 1e-14  # the share by which the diagonal of G H⁻¹ Gᵀ is raised
+_SLOW = 35  # Krylov iterations; couplings alone seldom need more, singular blocks soon do
 
 
 class Effort(NamedTuple):
@@ -65,13 +67,23 @@ class KKT:
         self._space, self._gmres = Workspace(), Gmres(matrices.link)
         self.diagonal, self.image = (self._space(k, len(matrices.diagonals)) for k in "di")
 
+    def begin(self) -> None:
+        """Start the counts of a new solve."""
+        self.solves = self.krylov_iterations = 0
+        self._ask_for_noise(False)
+
+    def _ask_for_noise(self, wanted: bool) -> None:
+        if hasattr(self.factorisation, "noisy"):
+            self.factorisation.noisy = wanted
+
     def factor(self, balance: float, curved: bool, regularisation: float = 1.0) -> None:
         """Factorise for the present `diagonal`, which holds those of P + Θ and E.
 
         Without `curved`, P counts as zero. `regularisation` multiplies the shifts.
         """
         matrices, n = self.matrices, self.matrices.n
-        self._balance, self._crossed = balance, matrices.cross_terms if curved else None
+        self._weighing = balance, n, matrices.breadth, self.diagonal
+        self._crossed = matrices.cross_terms if curved else None
         self._border: _Border | None = None
         self._weights: Array | None = None
         diagonal = self.diagonal
@@ -112,18 +124,31 @@ class KKT:
         self._tolerance = tolerance
         self._precondition(right, out)
         error = self._residual(right, out, _NOTHING)
-        if error > tolerance:
-            residual = self._space("residual", len(right))
-            self._residual(right, out, residual)
+        if not error > tolerance:
+            return
+        residual, link = self._space("residual", len(right)), self.matrices.link
+        self._residual(right, out, residual)
+        if self.factorisation.exact or self.factorisation.regularised or self._border:
             self.krylov_iterations += self._gmres.improve(
                 self._preconditioned_product,
-                residual,
-                out,
-                tolerance,
+                *(residual, out, tolerance),
                 refining=self.factorisation.exact,
                 deadline=self.deadline,
             )
-            self.matrices.both(*self._split(out), self.image)
+        else:  # many iterations, with a preconditioner that is a fixed symmetric matrix
+            _unweigh(*self._weighing, residual, residual)
+            count = qmr.improve(
+                *(self._product, self._precondition, self._norm(), residual, out, tolerance),
+                *(link, self.deadline, self._space),
+            )
+            self.krylov_iterations += count
+            if count > _SLOW:
+                self._ask_for_noise(True)
+        self.matrices.both(*self._split(out), self.image)
+
+    def _product(self, x: Array, out: Array) -> float:
+        self.matrices.both(*self._split(x), out)
+        return _add_diagonal(self.matrices.n, self.diagonal, x, out)
 
     def _split(self, x: Array) -> tuple[Array, Array]:
         return x[: self.matrices.n], x[self.matrices.n : len(self.image)]
@@ -158,13 +183,13 @@ class KKT:
             last = inner(matrices.link, border.column, x[:size]) + x[size] * border.corner
             last = border.weight * (right[size:].sum() - last)
             out[size:] = last
-        square = _weighted_residual(self._balance, len(a), self.diagonal, x, image, right, out)
+        square = _weighted_residual(*self._weighing, x, image, right, out)
         return math.sqrt(matrices.link.total(square + last**2))
 
     def _preconditioned_product(self, weighted: Array, step: Array, out: Array) -> None:
         """step = M⁻¹ (weighted / weights), and out = −weights · K step."""
         right = self._space("right", len(weighted))
-        _unweigh(self._balance, self.matrices.n, self.diagonal, weighted, right)
+        _unweigh(*self._weighing, weighted, right)
         if self._border:
             right[-1] = weighted[-1] / self._border.weight
         self._precondition(right, step)
@@ -173,10 +198,9 @@ class KKT:
     def _norm(self) -> Array:
         """The weights of the residual's entries."""
         if self._weights is None:
-            self._weights = np.empty(len(self.image))
-            zeros, ones = np.zeros(len(self.image)), np.ones(len(self.image))
-            n = self.matrices.n
-            _weighted_residual(self._balance, n, self.diagonal, zeros, zeros, ones, self._weights)
+            self._weights, ones = self._space("weights", len(self.image)), self.image
+            ones.fill(-1.0)
+            _weighted_residual(*self._weighing, _NOTHING, ones, _NOTHING, self._weights)
         return self._weights
 
 
@@ -203,22 +227,31 @@ def _regularise(
 
 @kernel
 def _weighted_residual(
-    balance: float, n: int, diagonal: Array, x: Array, image: Array, right: Array, out: Array
+    balance: float,
+    n: int,
+    breadth: Array,
+    diagonal: Array,
+    x: Array,
+    image: Array,
+    right: Array,
+    out: Array,
 ) -> float:
     """‖weights · (right − K x)‖², given the product `image` of x with K off its diagonal.
 
-    The weight is 1 / √balance for a variable, or 0 if it is fixed, and √balance / (1 + balance e)
-    for a row. `right` and `out` may be empty.
+    The weight is 1 / √balance for a variable, or 0 if it is fixed, and
+    √balance / (breadth + balance · e) for a row.
+    An empty x or `right` stands for zeros, and an empty `out` is not written.
     """
     square, root = fill(0.0), math.sqrt(balance)
     for at in range(0, len(diagonal), WIDTH):
         d, r = load(diagonal, at), 0.0 - load(image, at)
         if len(right):
             r += load(right, at)
+        own = d * load(x, at) if len(x) else fill(0.0)
         if at < n:
-            r = where(d < RIGID, (r - d * load(x, at)) * (1 / root), 0.0)
+            r = where(d < RIGID, (r - own) * (1 / root), 0.0)
         else:
-            r = (r + d * load(x, at)) * root / (1.0 + balance * d)
+            r = (r + own) * root / (breadth[at // WIDTH] + balance * d)
         if len(out):
             store(out, at, r)
         square += r * r
@@ -226,10 +259,25 @@ def _weighted_residual(
 
 
 @kernel
-def _unweigh(balance: float, n: int, diagonal: Array, weighted: Array, out: Array) -> None:
+def _add_diagonal(n: int, diagonal: Array, x: Array, image: Array) -> float:
+    """Complete image = K x, without the fixed variables' entries. Returns xᵀK x."""
+    product = fill(0.0)
+    for at in range(0, len(x), WIDTH):
+        d, value, rest = load(diagonal, at), load(x, at), load(image, at)
+        entry = where(d < RIGID, rest + d * value, 0.0) if at < n else rest - d * value
+        store(image, at, entry)
+        product += entry * value
+    return total(product)
+
+
+@kernel
+def _unweigh(
+    balance: float, n: int, breadth: Array, diagonal: Array, weighted: Array, out: Array
+) -> None:
     """out = weighted / weights."""
     root = math.sqrt(balance)
     for at in range(0, n, WIDTH):
         store(out, at, load(weighted, at) * root)
     for at in range(n, len(diagonal), WIDTH):
-        store(out, at, load(weighted, at) * (1.0 + balance * load(diagonal, at)) * (1 / root))
+        divisor = breadth[at // WIDTH] + balance * load(diagonal, at)
+        store(out, at, load(weighted, at) * divisor * (1 / root))

@@ -78,7 +78,7 @@ def residuals(
             store(row, at - n, missed)
             quadratic += stretch * multiplier
             gap_error += magnitude(multiplier * missed)
-            row_error = maximum(row_error, magnitude(missed))
+            row_error = maximum(row_error, magnitude(missed) * narrowing)
             dual_size = maximum(dual_size, magnitude(multiplier))
             force = 0.0 - multiplier
         stiffness = fill(0.0)
@@ -93,7 +93,7 @@ def residuals(
             gap += slack * price
             most = maximum(most, slack * price * narrowing)
             gap_error += magnitude(price * missed)
-            bound_error = maximum(bound_error, magnitude(missed))
+            bound_error = maximum(bound_error, magnitude(missed) * narrowing)
         force = where(from_bits(fixed[p]), 0.0, force)
         store(dual, at, force)
         store(theta, at, where(from_bits(fixed[p]), RIGID, stiffness))

@@ -26,18 +26,23 @@ from dmpc.solvers.interior_point.matrices import Vectors
 from dmpc.solvers.interior_point.passes import CENTRALITY, CORRECTOR, PREDICTOR, RIGID
 
 _LEAST_CENTRING = 1e-6  # of Mehrotra's σ; a faster fall of s·λ outruns the linear solves' accuracy
+# Of the largest s·λ. A degenerate limit's falls slowly, and the others should not run so far ahead
+# that a Krylov method cannot resolve them.
+_OF_LARGEST = 3e-3
 _SHORT_STEP = 0.1  # below it, the second-order term of a full step misleads, and is scaled down
 _NEAREST, _FARTHEST = 1e-4, 1e-2  # the share of the way to the boundary that a step leaves
 # Gondzio's correctors, with his constants: each aims at a longer step, until the step is good.
 _CORRECTORS, _GOOD_STEP, _AIM, _LEAST_GAIN = 2, 0.7, 0.3, 1.02
-# Inexact Newton: a linear solve may leave this share of the present error in each entry, but no
-# more than the second share in norm. Errors count as at most `_NEAR`, so early steps are sound.
-_FORCING, _MOST_FORCING, _NEAR, _LEAST_TOLERANCE = 1e-3, 0.1, 1e-3, 1e-18
+# Inexact Newton: a linear solve may leave this share of the present error in each entry.
+_FORCING, _LEAST_TOLERANCE = 1e-3, 1e-18
+# The most of that share in norm, and the most that the error counts as. Accuracy is cheap where an
+# exact factor is refined, and costs iterations where the couplings are left to a Krylov method.
+_REFINED, _ITERATIVE = (0.1, 1e-3), (1.0, 0.1)
 _PREDICTOR_EASE = (
     100.0  # the predictor only sets the corrector's aim, so it may be this much rougher
 )
 # A proximal term, as a multiple of s·λ, keeps the iterate from drifting along an endless face.
-_PROXIMAL, _LEAST_PROXIMAL = 1e-4, 1e-15
+_PROXIMAL, _PROXIMAL_FROM, _LEAST_PROXIMAL = 1e-4, 1e-3, 1e-15
 _SHRINKAGE = 1e-3  # the iterate's scale counts as at least this share of the first one's
 _LEAST_REMAINDER = 0.1  # of Newton's last step, that is assumed to be still missing
 
@@ -141,7 +146,8 @@ class Path:
         self.bound, self._right = space("bound", len(point.s)), space("right", size)
         self._softness, self._force = space("softness", m), space("force", m)
         self._diagonals = self._matrices.diagonals if self.curved else np.zeros(size)
-        self._forcing = min(_FORCING * math.sqrt(program.count), _MOST_FORCING)
+        most, self._near = _REFINED if self._kkt.factorisation.exact else _ITERATIVE
+        self._forcing = min(_FORCING * math.sqrt(program.count), most)
         self.prediction = point.v  # Newton's step to the optimum, from the previous point
         self.remainder = 1.0  # the share of that step's length that may still be missing
         self.step_length = 0.0
@@ -157,6 +163,10 @@ class Path:
         predicted = gap + primal * by_primal + dual * by_dual + primal * dual * by_both
         left = min(max(predicted / gap, 0.0), 1.0) if gap > 0 else 0.0
         target = max(left**3, _LEAST_CENTRING) * gap / self.program.count
+        if not self._kkt.factorisation.exact:
+            target = max(
+                target, min(_OF_LARGEST * self.measures.largest_product, gap / self.program.count)
+            )
 
         trust = 1.0 if min(primal, dual) > _SHORT_STEP else primal * dual
         direction = self._direction(CORRECTOR, affine, target, trust, 0.0, room=1)
@@ -180,15 +190,18 @@ class Path:
         missing = 2 * math.sqrt(abs(self.measures.gap) / gap) if gap > 0 else 1.0
         self.remainder = min(max(1 - self.step_length + missing, _LEAST_REMAINDER), 1.0)
 
-    def predict(self, factorised: "Path | None" = None) -> Direction:
+    def predict(self, factorised: "Path | None" = None, error: float = 0.0) -> Direction:
         """Newton's full step to the optimum, without taking it.
 
-        It can use the factors of the program's last path, if the same limits bind on both.
+        It can use the factors of the program's last path, if the same limits bind on both. A Krylov
+        method may leave the relative `error`.
         """
         if factorised:
             self._balance, self._tolerance = factorised._balance, factorised._tolerance
         else:
             self._factor()
+        if error and not self._kkt.factorisation.exact:
+            self._tolerance = error * math.sqrt(math.prod(self.scale)) / _PREDICTOR_EASE
         affine = self._direction(PREDICTOR, None, 0.0, 0.0, 0.0, room=0)
         self.prediction, self.remainder, self.step_length = affine.dv, 1.0, 1.0
         return affine
@@ -237,7 +250,7 @@ class Path:
         (primal, dual), measures = self.scale, self.measures
         self._balance = balance = dual / primal
         mu = measures.gap / (self.program.count * primal * dual)
-        proximal = max(_PROXIMAL * min(mu, _NEAR), _LEAST_PROXIMAL)
+        proximal = max(_PROXIMAL * min(mu, _PROXIMAL_FROM), _LEAST_PROXIMAL)
         shifts = proximal * balance, proximal / balance
         passes.kkt_diagonal(
             self._right, self._diagonals, *shifts, self._softness, self._kkt.diagonal
@@ -245,7 +258,7 @@ class Path:
         self._kkt.factor(balance, self.curved, self._regularisation)
         infeasibility = min(self.primal_error / primal, measures.dual_error / dual)
         error = max(infeasibility, measures.largest_product / (primal * dual))
-        tolerance = max(self._forcing * min(error, _NEAR), _LEAST_TOLERANCE)
+        tolerance = max(self._forcing * min(error, self._near), _LEAST_TOLERANCE)
         self._tolerance = tolerance * math.sqrt(primal * dual)
 
     def _direction(

@@ -9,7 +9,7 @@ import numpy as np
 from dmpc._jit.kernel import empty, load_kernels
 from dmpc._jit.simd import WIDTH
 from dmpc._types import Array, Index
-from dmpc.linalg import riccati, schur
+from dmpc.linalg import qmr, riccati, schur
 from dmpc.linalg.envelope import Envelope
 from dmpc.solvers.interior_point.kkt import Effort
 from dmpc.solvers.interior_point.passes import RIGID
@@ -42,6 +42,8 @@ class RiccatiSchur:
         self._scratch = empty(WIDTH * int(packs.max(initial=0)))
         self._shared = _SharedRows(matrices, tiling) if tiling.shared else None
         self.exact = not tiling.coupled and (self._shared is None or self._shared.exact)
+        if not self.exact:
+            load_kernels(qmr)
 
     def set_entries(self, values: Array) -> None:
         """Take the local entries' values, with one column or a column a stage."""
@@ -91,7 +93,9 @@ class _SharedRows:
         alone = np.arange(count) * (count + 1)
         met = np.concatenate([alone, *(part.ravel() for part in keys)])
         met = np.unique(np.concatenate(link.gather(np.unique(met[met >= 0]))))
-        self.exact = tiling.joins_shared_rows and (len(met) - count) * steps**2 <= _MOST_CROSS_NUMBERS
+        self.exact = (
+            tiling.joins_shared_rows and (len(met) - count) * steps**2 <= _MOST_CROSS_NUMBERS
+        )
         self._coupled = tiling.coupled
         kept = met if self.exact else alone
         self.pairs = np.concatenate(

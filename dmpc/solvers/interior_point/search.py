@@ -24,6 +24,7 @@ _ITERATIONS, _STALLED_FOR = 200, 20  # on one path, where nothing else is left t
 _SHORT_STEP, _SHORT_IN_A_ROW = 0.05, 2  # such steps show a warm start stuck at the wrong limits
 _ACTIVE_SET_STEPS = 8  # each costs about two thirds of an iteration
 _SETTLED, _CONFIRMED = 1e-7, 1e-10  # errors of a guess: worth the stop test; of the same active set
+_FORCING = 1e-3  # the share of a guess's error that a Krylov method may leave
 _FIRST_RISE = 3.0  # of the error, as a shifted plan's own error shows in the first step
 _GROWTH = 10.0  # of the variables, which shows an active set that leaves the cost unbounded
 _ROOM, _MARGIN = 1e-9, 1.5  # limits are widened by the first, plus the second times what they miss
@@ -84,7 +85,7 @@ class Search:
     def _from_warm(self, z: Array, y: Array) -> bool:
         """Go on from z and y, which it may overwrite with a better guess."""
         program, guess = self._program, start.projected(self._program, z, y)
-        if guess and self._monitored and (program.kkt.factorisation.exact or guess.error < _SETTLED):
+        if guess and self._monitored:
             if self._by_active_set(guess, z, y):
                 return True
             guess = start.projected(program, z, y)
@@ -102,7 +103,7 @@ class Search:
             self._budget.spend()
             confirmed = self.path if count and guess.error < _CONFIRMED else None
             self.path = path = start.on_limits(program, guess)
-            step = path.predict(factorised=confirmed)
+            step = path.predict(confirmed, max(_FORCING * guess.error, _CONFIRMED))
             self._log(path, "active set")
             if guess.error < _SETTLED:
                 self.v, self.y = path.point[:2]

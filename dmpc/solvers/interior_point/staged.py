@@ -7,7 +7,7 @@ import numpy as np
 
 from dmpc._jit.kernel import Workspace, load_kernels
 from dmpc._types import Array
-from dmpc.linalg import riccati, schur, staged_product
+from dmpc.linalg import qmr, riccati, schur, staged_product
 from dmpc.qp.general import Monitored
 from dmpc.qp.stacking import common_origin, measure
 from dmpc.qp.staged import INPUT, Iterate, StagedQP
@@ -17,7 +17,7 @@ from dmpc.solvers.interior_point import general
 from dmpc.solvers.interior_point.equilibration import normalise
 from dmpc.solvers.interior_point.kkt import KKT
 from dmpc.solvers.interior_point.path import Program
-from dmpc.solvers.interior_point.riccati_schur import RiccatiSchur
+from dmpc.solvers.interior_point.softened import Softened
 from dmpc.solvers.interior_point.search import Search
 from dmpc.solvers.interior_point.staged_direct import StagedDirect
 from dmpc.solvers.interior_point.staged_matrices import Pattern, StagedMatrices
@@ -31,7 +31,7 @@ from dmpc.solvers.settings import Settings
 def prepare() -> None:
     """Compile the kernels that any staged solve may need."""
     general.prepare()
-    load_kernels(staged_product, riccati, schur)
+    load_kernels(staged_product, riccati, schur, qmr)
 
 
 class StagedInteriorPoint:
@@ -44,15 +44,13 @@ class StagedInteriorPoint:
         general.prepare()
         load_kernels(staged_product)
         self._qp, self._tol, self._pattern = qp, settings.tol, Pattern(qp)
-        self._tiling = Tiling(qp, self._pattern)
+        self._tiling = Tiling(self._pattern)
         self.work = Work(qp, self._pattern, self._tiling)
         self._kkt: KKT | None = None
         self._units: Units | None = None
         self._first_units: Units | None = None
         self._checked: tuple[Array, ...] = ()  # the costs that the units are known to suit
         self._stale = True  # whether the matrices must be scaled again
-        if not self.work.direct:
-            load_kernels(riccati, *[schur] * (self._tiling.shared > 0))
 
     def set_up(self) -> KKT:
         """Allocate, and order any direct factorisation. The first solve does so otherwise."""
@@ -64,10 +62,10 @@ class StagedInteriorPoint:
             self._units = self._units or self._first_units
         direct = self.work.direct
         if self._kkt is None or direct != isinstance(self._factorisation, StagedDirect):
-            self._factorisation: StagedDirect | RiccatiSchur = (
+            self._factorisation: StagedDirect | Softened = (
                 StagedDirect(self._qp, self._matrices)
                 if direct
-                else RiccatiSchur(self._matrices, self._tiling)
+                else Softened(self._matrices, self._tiling)
             )
             self._kkt, self._stale = KKT(self._matrices, self._factorisation), True
         return self._kkt
@@ -114,7 +112,7 @@ class StagedInteriorPoint:
             y /= of_multipliers
         monitored = self._first_inputs(origin, of_variables)
         search = Search(Program(kkt, vectors, self._space), self._tol, monitored, budget)
-        kkt.solves = kkt.krylov_iterations = 0
+        kkt.begin()
         status, self._search = search.run(guess, None), search
         if not self.work.direct:
             self.work.learn(kkt.krylov_iterations / max(kkt.solves, 1))

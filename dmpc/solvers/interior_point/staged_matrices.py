@@ -14,7 +14,7 @@ from dmpc._types import Array, Index
 from dmpc.comm.halo import Halo
 from dmpc.linalg.staged_product import MAGNITUDES, PLAIN, SQUARES, StagedProduct
 from dmpc.linalg.vectors import padded
-from dmpc.qp.staged import SLACK, StagedQP
+from dmpc.qp.staged import SLACK, STATE, StagedQP
 from dmpc.solvers.interior_point.matrices import Matrices
 
 
@@ -51,6 +51,18 @@ class Pattern:
         self.row, self.variable, self.lag = np.concatenate(parts, axis=1)
         self.row_halo = Halo(self.link, exports, imports)
         self.breadth = _breadth(qp, row, variable)
+        self.block, self.is_state = qp.variable_block[: qp.owned], qp.role == STATE
+        self.is_dynamics = qp.structural & ~qp.compliance.any(axis=1)  # of the own rows
+
+    def with_noise(self, rows: Index, blocks: Index) -> "Pattern":
+        """The pattern with one more variable for each of these rows, after all others."""
+        twin, count = copy.copy(self), len(rows)
+        twin.variables = self.variables + count
+        twin.row, twin.lag = np.append(self.row, rows), np.pad(self.lag, (0, count))
+        twin.variable = np.append(self.variable, self.variables + np.arange(count))
+        twin.block, twin.is_state = np.append(self.block, blocks), np.pad(self.is_state, (0, count))
+        twin.breadth = np.insert(self.breadth, self.variables, np.ones(count))
+        return twin
 
     def local_values(self, value: Array) -> Array:
         """The values of this rank's entries, from those of every rank's own problem."""

@@ -114,7 +114,9 @@ def projected(program: Program, z: Array, y: Array) -> Guess | None:
         return None
     records = bounds.start, bounds.sign, bounds.limit
     error = passes.complementarity_error(primal, dual, *records, point.v, force)
-    return Guess(point, force, Scale(primal, dual), program.link.largest(max(error, moved / primal)))
+    return Guess(
+        point, force, Scale(primal, dual), program.link.largest(max(error, moved / primal))
+    )
 
 
 def warm(program: Program, guess: Guess) -> Path:

@@ -135,7 +135,9 @@ def _monitored_errors(path: Path, tol: float, monitored: Monitored) -> Accuracy:
     tie: Array | float = 0.0
     if program.is_linear:
         forces = matrices.magnitudes.columns(np.abs(path.point.y))[first]
-        tie = _TIE * (forces + np.abs(program.vectors.q[first]) + _LEAST_FORCE * dual) * (weight == 0)
+        tie = (
+            _TIE * (forces + np.abs(program.vectors.q[first]) + _LEAST_FORCE * dual) * (weight == 0)
+        )
         if objective_error(path) < _OPTIMAL:
             tie = np.where(weight == 0, np.inf, 0.0)
     maxima = []

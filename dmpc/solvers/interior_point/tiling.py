@@ -8,7 +8,6 @@ import numpy as np
 from dmpc._jit.simd import WIDTH
 from dmpc._types import Index, Mask
 from dmpc.linalg import riccati
-from dmpc.qp.staged import STATE, StagedQP
 from dmpc.solvers.interior_point.staged_matrices import Pattern
 
 
@@ -34,20 +33,18 @@ class Tiling:
     Shared rows are numbered across all ranks.
     """
 
-    def __init__(self, qp: StagedQP, pattern: Pattern) -> None:
+    def __init__(self, pattern: Pattern) -> None:
         self._pattern, link = pattern, pattern.link
         row, variable, lag = pattern.row, pattern.variable, pattern.lag
-        _, self._block = np.unique(qp.variable_block[: qp.owned], return_inverse=True)
+        _, self._block = np.unique(pattern.block, return_inverse=True)
         blocks, rows, of_entry = (
             self._block.max(initial=-1) + 1,
             pattern.all_rows,
             self._block[variable],
         )
 
-        dynamic = np.pad(qp.structural & ~qp.compliance.any(axis=1), (0, rows - pattern.rows))
-        self.pivots = _pivots(
-            dynamic[row] & (lag == 0) & (qp.role[variable] == STATE), row, variable
-        )
+        dynamic = np.pad(pattern.is_dynamics, (0, rows - pattern.rows))
+        self.pivots = _pivots(dynamic[row] & (lag == 0) & pattern.is_state[variable], row, variable)
         self.dynamic = np.zeros(rows, bool)
         self.dynamic[row[self.pivots]] = True
         pattern.row_halo.share(self.dynamic)
@@ -60,7 +57,8 @@ class Tiling:
         self._row_block = np.where((lowest == highest) & ~self.dynamic, lowest, -1)
         self._row_block[row[self.pivots]] = of_entry[self.pivots]
         self._is_own = self._row_block[row] == of_entry
-        self.coupled = link.largest((self.dynamic[row] & ~self._is_own).any()) > 0
+        self.couplings = np.flatnonzero(self.dynamic[row] & ~self._is_own)
+        self.coupled = link.largest(len(self.couplings)) > 0
 
         self.own_shared = np.flatnonzero((~self.dynamic & (self._row_block < 0))[: pattern.rows])
         counts = [int(count[0]) for count in link.gather(np.array([len(self.own_shared)]))]
@@ -75,7 +73,7 @@ class Tiling:
         self._port_block, self._port_row = np.divmod(keys, max(self.shared, 1))
 
         # 0 for a state, 1 for another variable that the next stage looks back at, 2 for the rest.
-        self._kind = np.full(qp.owned, 2)
+        self._kind = np.full(pattern.variables, 2)
         looks_back = (lag == 1) & (self._is_own | (self.shared_number[row] >= 0))
         self._kind[variable[looks_back]] = 1
         self._kind[variable[self.pivots]] = 0

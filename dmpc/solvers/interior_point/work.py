@@ -43,7 +43,9 @@ class Work:
         factor = stages @ (
             (k + rows + n / 3) * r * (15 + r + n) + (k + ports) * ports * steps * (k + 1)
         )
-        joined = shared * min(ports.max(initial=0) ** (2 * tiling.joins_shared_rows) * steps, shared)
+        joined = shared * min(
+            ports.max(initial=0) ** (2 * tiling.joins_shared_rows) * steps, shared
+        )
         factor = factor * _PACK + joined * (steps * _MULTIPLICATION + 10 * _NUMBER)
         common = 40 * _CALL + 80 * self._size * _NUMBER + (1 + _SOLVES) * product
         self._by_riccati = link.largest(common + factor + _SOLVES * sweep)
