@@ -63,6 +63,8 @@ class KKT:
     def __init__(self, matrices: Matrices, factorisation: Factorisation) -> None:
         self.matrices, self.factorisation = matrices, factorisation
         self.deadline = math.inf
+        # Whether the Krylov method does more than remove rounding and regularisation.
+        self.iterative = not (factorisation.exact or factorisation.regularised)
         self.solves = self.krylov_iterations = 0
         self._space, self._gmres = Workspace(), Gmres(matrices.link)
         self.diagonal, self.image = (self._space(k, len(matrices.diagonals)) for k in "di")
@@ -128,7 +130,7 @@ class KKT:
             return
         residual, link = self._space("residual", len(right)), self.matrices.link
         self._residual(right, out, residual)
-        if self.factorisation.exact or self.factorisation.regularised or self._border:
+        if not self.iterative:
             self.krylov_iterations += self._gmres.improve(
                 self._preconditioned_product,
                 *(residual, out, tolerance),

@@ -34,10 +34,10 @@ _NEAREST, _FARTHEST = 1e-4, 1e-2  # the share of the way to the boundary that a 
 # Gondzio's correctors, with his constants: each aims at a longer step, until the step is good.
 _CORRECTORS, _GOOD_STEP, _AIM, _LEAST_GAIN = 2, 0.7, 0.3, 1.02
 # Inexact Newton: a linear solve may leave this share of the present error in each entry.
-_FORCING, _LEAST_TOLERANCE = 1e-3, 1e-18
-# The most of that share in norm, and the most that the error counts as. Accuracy is cheap where an
-# exact factor is refined, and costs iterations where the couplings are left to a Krylov method.
-_REFINED, _ITERATIVE = (0.1, 1e-3), (1.0, 0.1)
+_FORCING = 1e-3
+# The most of that share in norm, the most that the error counts as, and the least tolerance.
+# Accuracy is cheap where an exact factor is refined, and costs iterations where it is not exact.
+_REFINED, _ITERATIVE = (0.1, 1e-3, 1e-18), (1.0, 0.1, 3e-12)
 _PREDICTOR_EASE = (
     100.0  # the predictor only sets the corrector's aim, so it may be this much rougher
 )
@@ -146,7 +146,7 @@ class Path:
         self.bound, self._right = space("bound", len(point.s)), space("right", size)
         self._softness, self._force = space("softness", m), space("force", m)
         self._diagonals = self._matrices.diagonals if self.curved else np.zeros(size)
-        most, self._near = _REFINED if self._kkt.factorisation.exact else _ITERATIVE
+        most, self._near, self._least = _ITERATIVE if self._kkt.iterative else _REFINED
         self._forcing = min(_FORCING * math.sqrt(program.count), most)
         self.prediction = point.v  # Newton's step to the optimum, from the previous point
         self.remainder = 1.0  # the share of that step's length that may still be missing
@@ -163,7 +163,7 @@ class Path:
         predicted = gap + primal * by_primal + dual * by_dual + primal * dual * by_both
         left = min(max(predicted / gap, 0.0), 1.0) if gap > 0 else 0.0
         target = max(left**3, _LEAST_CENTRING) * gap / self.program.count
-        if not self._kkt.factorisation.exact:
+        if self._kkt.iterative:
             target = max(
                 target, min(_OF_LARGEST * self.measures.largest_product, gap / self.program.count)
             )
@@ -200,7 +200,7 @@ class Path:
             self._balance, self._tolerance = factorised._balance, factorised._tolerance
         else:
             self._factor()
-        if error and not self._kkt.factorisation.exact:
+        if error and self._kkt.iterative:
             self._tolerance = error * math.sqrt(math.prod(self.scale)) / _PREDICTOR_EASE
         affine = self._direction(PREDICTOR, None, 0.0, 0.0, 0.0, room=0)
         self.prediction, self.remainder, self.step_length = affine.dv, 1.0, 1.0
@@ -258,7 +258,7 @@ class Path:
         self._kkt.factor(balance, self.curved, self._regularisation)
         infeasibility = min(self.primal_error / primal, measures.dual_error / dual)
         error = max(infeasibility, measures.largest_product / (primal * dual))
-        tolerance = max(self._forcing * min(error, self._near), _LEAST_TOLERANCE)
+        tolerance = max(self._forcing * min(error, self._near), self._least)
         self._tolerance = tolerance * math.sqrt(primal * dual)
 
     def _direction(
