@@ -30,6 +30,7 @@ from numba import types
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate
 from numba.extending import (
     infer_getattr,
+    intrinsic,
     lower_builtin,
     lower_getattr_generic,
     lower_setattr_generic,
@@ -156,6 +157,22 @@ def inline(function: Function) -> Function:
 def merged(function: Function) -> Function:
     """A large helper with one caller. Numba merges it itself, so that it is optimised only once."""
     return numba.njit(inline="always")(function)
+
+
+@intrinsic
+def short_loops(_: Any) -> Any:
+    """Tell LLVM that the calling function's loops have few trips, so that it leaves them whole.
+
+    Unrolling such a loop costs more instructions than it saves, and most of the compile time.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        attributes = builder.function.attributes
+        attributes.add("optsize")
+        if "alwaysinline" not in attributes:
+            attributes.add("noinline")
+
+    return types.void(), emit
 
 
 def method(function: Function) -> Function:

@@ -9,7 +9,7 @@ from dmpc.solvers.dual_cg.staged_dual import StagedDual
 class RankDual(StagedDual):
     def connect(self, halo: Halo) -> None:
         """Follow `set_up`."""
-        self._halo = halo = halo.narrowed(np.diff(self.column_start[: self.variables + 1]) > 0)
+        self._halo = halo = halo.narrowed(np.diff(self.Gt.start[: 2 * self.variables + 1 : 2]) > 0)
         self._z, self._Gt_p = (lines.reshape(-1, self.stride) for lines in (self.z, self.Gt_p))
         self._border = np.unique(np.concatenate([np.zeros(0, int), *halo.exports.values()]))
         self._inverse = self.inverse_weight[self._border]

@@ -7,7 +7,6 @@ from dmpc._jit.threads import Parallel
 from dmpc.solvers.dual_cg import stopping
 from dmpc.solvers.dual_cg.dual import State
 from dmpc.solvers.dual_cg.kernels import cholesky, rows, set_up, variables
-from dmpc.solvers.dual_cg.kernels.workspace import Workspace
 from dmpc.solvers.dual_cg.loop import RUNNING, iterate
 
 RESUME, COLD, WARM, SHIFTED = range(4)  # how `run` starts
@@ -25,7 +24,7 @@ class StagedState(State):
     violation: float
 
 
-class StagedDual(Workspace):
+class StagedDual(rows.Preconditioned):
     """One thread's part of the dual function."""
 
     state: StagedState

@@ -14,6 +14,7 @@ from dmpc.qp.staged import StagedQP
 from dmpc.solvers.dual_cg.hessian import Hessian
 from dmpc.solvers.dual_cg.kernels import cholesky, preconditioner, single_block
 from dmpc.solvers.dual_cg.kernels.preconditioner import ENDS, FIRST_FACTOR, FIRST_ROW, LANES, ROWS
+from dmpc.solvers.dual_cg.kernels.workspace import Sparse
 from dmpc.solvers.dual_cg.ordering import Ordering, stride_of
 from dmpc.solvers.dual_cg.rank_dual import RankDual
 from dmpc.solvers.dual_cg.staged_dual import StagedDual, StagedState
@@ -79,14 +80,17 @@ class Storage:
             ("z", "Gt_p", "clipped", "proximal_centre"): (room.variables * stride, np.float64),
             ("lam", "s", "p", "projected_step", "gradient"): (room.positions * stride, np.float64),
             ("past", "dense_row"): (2 * room.variables, np.float64),
-            ("clipped_line", "column_start"): (room.variables, np.int64),
+            ("clipped_line",): (room.variables, np.int64),
             ("row_safety", "fingerprint"): (room.rows, np.float64),
             ("activity",): (room.positions, np.int64),
-            ("row_shift", "column_shift"): (room.entries, np.int32),
             ("factors",): (room.factors, np.float32),
         }
         shared = {name: aligned(*kind) for names, kind in arrays.items() for name in names}
         shared |= {"steps": steps, "stride": stride, "windows": windows}
+        for name, lines in (("G", room.positions), ("Gt", room.variables)):
+            shared[name] = Sparse(
+                start=aligned(2 * lines, np.int64), slot=aligned(room.entries, np.int32)
+            )
         kind = StagedDual if one_rank else RankDual
         self.duals = [
             kind(**shared, scratch=aligned(room.scratch), state=StagedState())
@@ -126,7 +130,6 @@ class Storage:
             unit=np.sqrt(weight[:, :-1].min(axis=1)),
             has_proximal=hessian.has_proximal,
             role=role,
-            column_value=np.empty_like(first.value),
             diagonal=diagonals[0],
             inverse_diagonal=diagonals[1],
             time_varying=varying,
@@ -137,6 +140,8 @@ class Storage:
             inequalities=len(ordering.row_at) - ordering.batches.item(-1, FIRST_ROW),
             prefetch=count * first.stride > _CACHED_SLOTS * len(self.duals),
         )
+        for matrix in (first.G, first.Gt):
+            assign([matrix], value=aligned(first.value.size).reshape(first.value.shape))
         self._divide(ordering, qp.owned)
         first.set_up()
         if isinstance(first, RankDual):

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from dmpc._jit.simd import WIDTH, Pack, advance, fill, load, maximum, root, store, where
-from dmpc._jit.struct import inline
+from dmpc._jit.struct import inline, short_loops
 from dmpc.qp.staged import EARLY
 from dmpc.solvers.dual_cg.kernels.preconditioner import (
     COLUMNS,
@@ -31,6 +31,7 @@ def scratch_size(rows: int) -> int:
 
 def factorise(work: Workspace, index: int) -> None:
     """Factorise the eight blocks of a batch."""
+    short_loops()
     batch = advance(work.batches, index * COLUMNS)
     m, ends, steps = batch[ROWS], batch[ENDS], work.steps
     n = m + ends
@@ -77,6 +78,7 @@ def factorise(work: Workspace, index: int) -> None:
 @inline
 def _form(work: Workspace, block: Any, m: int, ends: int, t: int, own: Any, below: Any) -> None:
     """Add up one lane of W_tt and W_t,t−1. The `ends` lie at the same time as the stage before."""
+    short_loops()
     n, dense, now, before = m + ends, work.dense_row, min(t, work.steps), max(t - 1, 1)
     first, count, lag = (0, m, 1) if t <= work.steps else (m, ends, 0)
     for j in range(count):
@@ -122,6 +124,7 @@ def _store_stage(
     factor: Any, own: Any, below: Any, inverse: Any, n: int, m: int, rows: int
 ) -> None:
     """Invert L_tt into `inverse`, and store F and T."""
+    short_loops()
     for j in range(rows):
         line = advance(factor, stage_size(m, j) * WIDTH)
         for k in range(j + 1):

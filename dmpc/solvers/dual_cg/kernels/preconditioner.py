@@ -11,8 +11,20 @@ symmetric and definite.
 
 from typing import Any
 
-from dmpc._jit.simd import AHEAD, WIDTH, Pack, advance, fetch, fill, load, store, transpose
-from dmpc._jit.struct import inline, merged
+from dmpc._jit.simd import (
+    AHEAD,
+    WIDTH,
+    Pack,
+    advance,
+    fetch,
+    fill,
+    largest,
+    load,
+    store,
+    total,
+    transpose,
+)
+from dmpc._jit.struct import inline, merged, short_loops
 from dmpc.solvers.dual_cg.kernels.workspace import Workspace
 
 # The columns of the table of batches.
@@ -30,12 +42,12 @@ def scratch_size(rows: int, stride: int) -> int:
     return 3 * (stride + 2) * rows * WIDTH + stride
 
 
-@merged
-def solve(work: Workspace, batch: Any) -> Pack:
-    """s = W⁻¹r for the r in scratch. Returns rᵀs by block.
+def solve(work: Workspace, index: int) -> None:
+    """s = W⁻¹r for a batch's r in scratch. Adds rᵀs to sums[0], and a block's to maxima[0].
 
     The substitutions run along time, so the blocks are transposed into lanes, and back.
     """
+    batch = advance(work.batches, index * COLUMNS)
     m, ends, stride, steps = batch[ROWS], batch[ENDS], work.stride, work.steps
     block = (m + ends) * stride
     r, s = work.scratch, advance(work.s, batch[FIRST_ROW] * stride)
@@ -67,7 +79,8 @@ def solve(work: Workspace, batch: Any) -> Pack:
         for t in range(0, stride, WIDTH):
             packs = advance(lanes, (t * m + j) * WIDTH)
             transpose(advance(s, j * stride + t), block, packs, m * WIDTH)
-    return rs
+    work.sums[0] += total(rs)
+    work.maxima[0] = max(work.maxima[0], largest(rs))
 
 
 @merged
@@ -84,6 +97,7 @@ def _unrolled(sweep: Any, factor: Any, r: Any, y: Any, m: int, steps: int) -> An
 
 @inline
 def _sweep_forward(factor: Any, r: Any, y: Any, m: int, steps: int) -> Pack:
+    short_loops()
     size, rs = stage_size(m, m) * WIDTH, fill(0.0)
     for t in range(steps):
         for k in range(0, size, 2 * WIDTH):
@@ -95,6 +109,7 @@ def _sweep_forward(factor: Any, r: Any, y: Any, m: int, steps: int) -> Pack:
 
 @inline
 def _sweep_back(factor: Any, s: Any, y: Any, m: int, steps: int) -> None:
+    short_loops()
     size = stage_size(m, m) * WIDTH
     for t in range(steps, 0, -1):
         here = t * m * WIDTH
@@ -104,6 +119,7 @@ def _sweep_back(factor: Any, s: Any, y: Any, m: int, steps: int) -> None:
 @inline
 def _forward(factor: Any, r: Any, y: Any, m: int, rows: int) -> Pack:
     """y_t = T r_t − F y_t−1. Returns |y_t|²."""
+    short_loops()
     rs = fill(0.0)
     for j in range(rows):
         line = advance(factor, stage_size(m, j) * WIDTH)
@@ -120,6 +136,7 @@ def _forward(factor: Any, r: Any, y: Any, m: int, rows: int) -> Pack:
 @inline
 def _backward(factor: Any, s: Any, y: Any, m: int, rows: int) -> None:
     """y_t−1 −= Fᵀ y_t and s_t = Tᵀ y_t."""
+    short_loops()
     for k in range(m):
         value = load(y, (k - m) * WIDTH)
         for j in range(rows):

@@ -5,6 +5,7 @@ which reads s and p anyway. On the inequalities `new_direction` cuts p, and sets
 """
 
 import math
+from typing import Any
 
 from dmpc._jit.simd import (
     AHEAD,
@@ -23,7 +24,7 @@ from dmpc._jit.simd import (
     total,
     where,
 )
-from dmpc._jit.struct import inline
+from dmpc._jit.struct import Kernel, inline, short_loops
 from dmpc.qp.staged import EARLY, LAST
 from dmpc.solvers.dual_cg.kernels import preconditioner, single_block
 from dmpc.solvers.dual_cg.kernels.preconditioner import COLUMNS, ENDS, FIRST_ROW, LANES, ROWS
@@ -33,12 +34,18 @@ from dmpc.solvers.dual_cg.kernels.workspace import (
     LEAVING,
     Workspace,
     at_stage,
+    product,
     row_times_z,
     stages,
     within,
 )
 
 _CANCELLED = 1e-13  # a multiplier that a step shrinks to this part of itself was meant to be zero
+
+
+class Preconditioned(Workspace):
+    solve_batch = Kernel(preconditioner.solve)
+    solve_single_block = Kernel(single_block.solve)
 
 
 @inline
@@ -51,47 +58,62 @@ def _prefetch(work: Workspace, row_slot: int, variable_slot: int) -> None:
     fetch(work.z, variable_slot + WIDTH)
 
 
-def equality_gradient(work: Workspace, step: float, beta: float) -> None:
+@inline
+def _store_residual(given: Any, t: int, value: Pack) -> Pack:
+    work, r, target, window = given
+    store(r, t, (value - target) * within(work, window, t))
+    return value
+
+
+@inline
+def _residual(work: Workspace, position: int, r: Any, step: float, beta: float) -> None:
+    """r of an equality, at the λ that the step is about to give."""
+    short_loops()
+    row, at, stride = work.row_at[position], position * work.stride, work.stride
+    # The usual row is hard, and has one right-hand side for all stages.
+    columns, window = work.offset[1] + work.lower[1] + work.compliance[1], work.window[row]
+    usual = columns == 3 and work.compliance[0][row] == 0
+    target = work.offset[0][row] + work.lower[0][row] if usual else 0.0
+    product(work.G, position, work.z, stride, True, _store_residual, (work, r, target, window))
+    if not usual:
+        for t in range(0, stride, WIDTH):
+            p = load(work.s, at + t) + beta * load(work.p, at + t)
+            relaxed = stages(work.compliance, row, t) * (load(work.lam, at + t) + step * p)
+            rest = stages(work.offset, row, t) + stages(work.lower, row, t) + relaxed
+            store(r, t, load(r, t) - rest * within(work, window, t))
+
+
+def equality_gradient(work: Preconditioned, step: float, beta: float) -> None:
     """p = s + beta · p, λ += step · p, r = G z − offset − e λ − level and s = W⁻¹r.
 
     It goes batch by batch, so that r stays in cache.
     sums = (rᵀs, rᵀ(the previous s), rᵀp) and maxima = (the largest rᵀs of a block,).
     """
-    stride = work.stride
-    rs, rs_before, rp, peak = fill(0.0), fill(0.0), fill(0.0), fill(0.0)
+    short_loops()
+    stride, rs_before, rp = work.stride, fill(0.0), fill(0.0)
+    work.sums[0] = work.maxima[0] = 0.0
     for index in range(work.first_batch, work.stop_batch):
         batch = advance(work.batches, index * COLUMNS)
         first, count = batch[FIRST_ROW], batch[LANES] * (batch[ROWS] + batch[ENDS])
-        # The next batch most likely reads the variables after the last one that this one reads.
-        last = work.row_start[work.row_at[first + count - 1] + 1]
-        onward = work.row_shift[last - 1] + stride if last else 0
         for k in range(count):
-            row, at = work.row_at[first + k], (first + k) * stride
-            residual, window = advance(work.scratch, k * stride), work.window[row]
-            row_times_z(work, row, residual)
-            for t in range(0, stride, WIDTH):
-                if work.prefetch:
-                    _prefetch(work, at + t, onward + 2 * (k * stride + t))
-                s = load(work.s, at + t)
-                p = s + beta * load(work.p, at + t)
-                lam = load(work.lam, at + t) + step * p
-                store(work.p, at + t, p)
-                store(work.lam, at + t, lam)
-                value = load(residual, t) - stages(work.offset, row, t)
-                r = value - stages(work.compliance, row, t) * lam - stages(work.lower, row, t)
-                r = r * within(work, window, t)
-                store(residual, t, r)
-                rs_before += r * s
-                rp += r * p
+            _residual(work, first + k, advance(work.scratch, k * stride), step, beta)
+        # The next batch most likely reads the variables after the last one that this one reads.
+        onward = work.G.slot[work.G.start[2 * (first + count)] - 1] + stride
+        for t in range(0, count * stride, WIDTH):
+            at = first * stride + t
+            if work.prefetch:
+                _prefetch(work, at, onward + 2 * t)
+            r, s = load(work.scratch, t), load(work.s, at)
+            p = s + beta * load(work.p, at)
+            store(work.p, at, p)
+            store(work.lam, at, load(work.lam, at) + step * p)
+            rs_before += r * s
+            rp += r * p
         if work.single_block:
-            by_block = fill(single_block.solve(work, batch[ROWS], batch[ENDS]))
-            rs += by_block * (1 / WIDTH)
+            work.solve_single_block()
         else:
-            by_block = preconditioner.solve(work, batch)
-            rs += by_block
-        peak = maximum(peak, by_block)
-    work.sums[0], work.sums[1], work.sums[2] = total(rs), total(rs_before), total(rp)
-    work.maxima[0] = largest(peak)
+            work.solve_batch(index)
+    work.sums[1], work.sums[2] = total(rs_before), total(rp)
 
 
 @inline
@@ -116,14 +138,15 @@ def inequality_gradient(work: Workspace, step: float) -> None:
     A multiplier is positive on the upper side and negative on the lower. Most rows are inactive,
     with no multiplier and no violation, and are only checked.
     """
-    stride, product, rs_before = work.stride, work.scratch, fill(0.0)
+    short_loops()
+    stride, Gz, rs_before = work.stride, work.scratch, fill(0.0)
     for position in range(work.first_inequality, work.stop_inequality):
         row, at = work.row_at[position], position * stride
-        row_times_z(work, row, product)
+        row_times_z(work, position, Gz)
         if work.activity[position] == INACTIVE:
             violated = fill(0.0)
             for t in range(0, stride, WIDTH):
-                violated += _violation(work, row, t, load(product, t) - stages(work.offset, row, t))
+                violated += _violation(work, row, t, load(Gz, t) - stages(work.offset, row, t))
             if not anywhere(violated):
                 continue
         rs, active, moving = fill(0.0), fill(0.0), fill(0.0)
@@ -132,7 +155,7 @@ def inequality_gradient(work: Workspace, step: float) -> None:
             old, p, W = load(work.lam, at + t), load(work.p, at + t), stages(work.diagonal, row, t)
             lam = old + step * p
             lam = where(magnitude(lam) < _CANCELLED * magnitude(old), 0.0, lam)
-            value = load(product, t) - stages(work.offset, row, t)
+            value = load(Gz, t) - stages(work.offset, row, t)
             value -= stages(work.compliance, row, t) * lam
             # The side on which a projected gradient step would leave λ, which may be the other one.
             heading = _excess(value + W * lam, lower, upper)
@@ -162,6 +185,7 @@ def new_direction(work: Workspace, beta: float, expected_step: float) -> None:
     sums = (their rᵀp less the rᵀs that the gradient counted, 0, pᵀe p over all rows) and
     maxima = (the reciprocal of the longest step,).
     """
+    short_loops()
     stride = work.stride
     slope, curvature, rs, fastest = fill(0.0), fill(0.0), fill(0.0), fill(0.0)
     for position in range(work.first_equality, work.stop_equality):
@@ -205,6 +229,7 @@ def _own_position(work: Workspace, k: int) -> int:
 
 def initialise(work: Workspace, warm: int, shift: int) -> None:
     """Clear λ, or keep it: one stage earlier if `shift`, and only where its side has a limit."""
+    short_loops()
     stride = work.stride
     for k in range(_own_count(work)):
         position = _own_position(work, k)
@@ -226,17 +251,18 @@ def initialise(work: Workspace, warm: int, shift: int) -> None:
 
 def evaluate(work: Workspace) -> None:
     """Add the rows' cost and their part of the Lagrangian to sums. maxima = (the violation,)."""
-    stride, product = work.stride, work.scratch
+    short_loops()
+    stride, Gz = work.stride, work.scratch
     cost, lagrangian, worst = fill(0.0), fill(0.0), fill(0.0)
     for k in range(_own_count(work)):
         position = _own_position(work, k)
         row = work.row_at[position]
         if row < 0:
             continue
-        row_times_z(work, row, product)
+        row_times_z(work, position, Gz)
         soft = at_stage(work, work.compliance, row, 1) > 0
         for t in range(0, stride, WIDTH):
-            value = load(product, t) - stages(work.offset, row, t)
+            value = load(Gz, t) - stages(work.offset, row, t)
             violation = _violation(work, row, t, value)
             lam, compliance = load(work.lam, position * stride + t), stages(work.compliance, row, t)
             if soft:

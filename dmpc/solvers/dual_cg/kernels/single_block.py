@@ -11,7 +11,7 @@ import numpy as np
 from dmpc._jit.simd import WIDTH, Pack, advance, fill, load, store, total
 from dmpc._jit.struct import aligned, inline
 from dmpc._types import Array
-from dmpc.solvers.dual_cg.kernels.preconditioner import stage_size
+from dmpc.solvers.dual_cg.kernels.preconditioner import ENDS, ROWS, stage_size
 from dmpc.solvers.dual_cg.kernels.workspace import Workspace
 
 
@@ -48,9 +48,9 @@ def _combine(matrix: Any, n: int, weights: Any, step: int, count: int) -> Pack:
     return value
 
 
-@inline
-def solve(work: Workspace, m: int, ends: int) -> float:
-    """s = W⁻¹r for the r in scratch, both by row and stage. Returns rᵀs."""
+def solve(work: Workspace) -> None:
+    """As `preconditioner.solve`."""
+    m, ends = work.batches[ROWS], work.batches[ENDS]
     n, stride, steps = side(m, ends), work.stride, work.steps
     square, r, rs = n * n, work.scratch, fill(0.0)
     ys = advance(r, (m + ends) * stride)
@@ -74,4 +74,4 @@ def solve(work: Workspace, m: int, ends: int) -> float:
             store(s, j, _combine(stage, n, here, 1, rows))
         for j in range(rows):
             work.s[at + j * stride] = s[j]
-    return total(rs)
+    work.sums[0] = work.maxima[0] = total(rs)

@@ -26,13 +26,14 @@ from dmpc._jit.simd import (
     total,
     where,
 )
-from dmpc._jit.struct import inline
+from dmpc._jit.struct import inline, short_loops
 from dmpc.qp.staged import ALWAYS, INPUT, STATE
 from dmpc.solvers.dual_cg.kernels.workspace import (
     ACTIVE,
     Workspace,
     at_stage,
-    column_times,
+    by_window,
+    product,
     stages,
     weights,
     within,
@@ -67,42 +68,80 @@ def _claim_line(work: Workspace, v: int, written: Pack) -> None:
 
 @inline
 def _has_proximal_term(work: Workspace, v: int) -> bool:
+    short_loops()
     found = fill(0.0)
     for t in range(0, work.stride if work.has_proximal else 0, WIDTH):
         found += weights(work, work.proximal_weight, v, t)
     return anywhere(found)
 
 
+# The two passes of every iteration have a short path for the usual variable: one that is not
+# clipped, and whose weight and bounds do not vary along the horizon.
+
+
+@inline
+def _is_usual(work: Workspace, v: int) -> bool:
+    columns = work.inverse_weight[1] + work.lb[1] + work.ub[1]
+    return work.clipped_line[v] + columns == 2 + 1 + 1
+
+
+@inline
+def _update_Gt_p(given: Any, t: int, Gt_s: Pack) -> Pack:
+    """Returns the usual variable's curvature. With beta = 0 an old NaN does not count."""
+    work, line, beta, early, last = given
+    Gt_p = where(fill(beta) > 0.0, Gt_s + beta * load(line, t), Gt_s)
+    store(line, t, Gt_p)
+    return by_window(work, early, last, t) * Gt_p * Gt_p
+
+
 def multiply_transposed(work: Workspace, beta: float, of_multipliers: int) -> None:
     """Gt_p = Gᵀs + beta · Gt_p, or Gᵀλ. Adds the curvature Σ H⁻¹(Gᵀp)² of free z to sums[1]."""
-    source = work.lam if of_multipliers else work.s
-    stride, product, curvature = work.stride, work.scratch, fill(0.0)
-    for v in range(work.first_variable, work.stop_variable):
-        column_times(work, v, source, product)
-        clipped = advance(work.clipped, work.clipped_line[v] * stride)
+    short_loops()
+    source, stride, curvature = work.lam if of_multipliers else work.s, work.stride, fill(0.0)
+    inverses = work.inverse_weight[0]
+    for v in range(work.first_variable, work.stop_variable + work.variables - work.owned):
+        line = advance(work.Gt_p, v * stride)
+        for t in range(0, stride if work.prefetch else 0, WIDTH):
+            fetch(line, t + AHEAD)
+        given = work, line, beta if v < work.owned else 0.0, inverses[2 * v], inverses[2 * v + 1]
+        usual = product(work.Gt, v, source, stride, False, _update_Gt_p, given)
+        if v >= work.owned:  # a ghost's part goes to its owner
+            continue
+        if _is_usual(work, v):
+            curvature += usual
+            continue
         for t in range(0, stride, WIDTH):
-            at, Gt_p = v * stride + t, load(product, t)
-            if work.prefetch:
-                fetch(work.Gt_p, at + AHEAD)
-            if beta > 0:
-                Gt_p += beta * load(work.Gt_p, at)
-            store(work.Gt_p, at, Gt_p)
-            inverse = where(load(clipped, t) == 0.0, weights(work, work.inverse_weight, v, t), 0.0)
-            curvature += inverse * Gt_p * Gt_p
-    for ghost in range(work.owned, work.variables):
-        column_times(work, ghost, source, advance(work.Gt_p, ghost * stride))
+            free = load(work.clipped, work.clipped_line[v] * stride + t) == 0.0
+            inverse = where(free, weights(work, work.inverse_weight, v, t), 0.0)
+            curvature += inverse * load(line, t) * load(line, t)
     work.sums[1] += total(curvature)
 
 
 def move(work: Workspace, step: float) -> None:
     """g += step · Gᵀp, and z follows. sums = (the fall in slope, the new curvature)."""
+    short_loops()
     stride, fall, curvature = work.stride, fill(0.0), fill(0.0)
     for v in range(work.first_variable, work.stop_variable):
+        left = step
+        if _is_usual(work, v):
+            own, outside, lb, ub = fill(0.0), fill(0.0), work.lb[0][v], work.ub[0][v]
+            early, last = work.inverse_weight[0][2 * v], work.inverse_weight[0][2 * v + 1]
+            for t in range(0, stride, WIDTH):
+                at, Gt_p = v * stride + t, load(work.Gt_p, v * stride + t)
+                rate = by_window(work, early, last, t) * Gt_p
+                free = load(work.z, at) - step * rate
+                store(work.z, at, free)
+                own += rate * Gt_p
+                outside += (free - minimum(maximum(free, lb), ub)) * rate
+            fall, left = fall + step * own, 0.0  # all that may be left to do is to clip
+            if not anywhere(outside):
+                curvature += own
+                continue
         (before, after), written = _clipped_lines(work, v), fill(0.0)
         for t in range(0, stride, WIDTH):
             at, inverse = v * stride + t, weights(work, work.inverse_weight, v, t)
             Gt_p, old = load(work.Gt_p, at), load(work.z, at)
-            free = old + load(before, t) - step * inverse * Gt_p
+            free = old + load(before, t) - left * inverse * Gt_p
             z = _clip(work, v, t, free, inverse, after)
             fall += Gt_p * (old - z)
             curvature += where(z == free, inverse * Gt_p, 0.0) * Gt_p
@@ -113,6 +152,7 @@ def move(work: Workspace, step: float) -> None:
 
 def initialise(work: Workspace, warm: int, shift: int) -> None:
     """Set the past, the centres of the proximal terms and z, given Gᵀλ in Gt_p."""
+    short_loops()
     stride = work.stride
     work.spare_line = 1 + work.first_variable
     for v in range(work.first_variable, work.stop_variable):
@@ -137,6 +177,7 @@ def initialise(work: Workspace, warm: int, shift: int) -> None:
 
 def recentre(work: Workspace) -> None:
     """Centre each proximal term on z, which then follows. maxima = (the largest squared move,)."""
+    short_loops()
     stride, farthest = work.stride, 0.0
     for v in range(work.first_variable, work.stop_variable):
         if _has_proximal_term(work, v):
@@ -161,22 +202,24 @@ def find_scales(work: Workspace) -> None:
     An input has its range at the first stage at which it is free, or else its largest value. A
     price on a variable with no weight is a scale too: a heavy proximal term would hide it.
     """
+    short_loops()
     stride = work.stride
     inputs, narrowest, smallest = 0.0, math.inf, math.inf
     sizes, room = fill(0.0), fill(math.inf)
     for v in range(work.first_variable, work.stop_variable):
         peak, price, unit = fill(0.0), fill(0.0), work.unit[v]
         for t in range(0, stride, WIDTH):
-            z, stage = load(work.z, v * stride + t), within(work, ALWAYS, t)
-            peak = maximum(peak, magnitude(z) * stage)
-            if work.role[v] == STATE:
+            peak = maximum(peak, magnitude(load(work.z, v * stride + t)) * within(work, ALWAYS, t))
+        sizes = maximum(sizes, unit * peak)
+        if work.role[v] == STATE and work.clipped_line[v]:
+            for t in range(0, stride, WIDTH):
+                z, stage = load(work.z, v * stride + t), within(work, ALWAYS, t)
                 gap = minimum(z - stages(work.lb, v, t), stages(work.ub, v, t) - z)
                 room = minimum(room, where(stage > 0.0, gap, math.inf))
-            if work.has_proximal:
-                weightless = weights(work, work.proximal_weight, v, t) > 0.0
-                price = maximum(price, where(weightless, magnitude(stages(work.price, v, t)), 0.0))
-        sizes = maximum(sizes, unit * peak)
-        if anywhere(price):
+        for t in range(0, stride if work.has_proximal else 0, WIDTH):
+            weightless = weights(work, work.proximal_weight, v, t) > 0.0
+            price = maximum(price, where(weightless, magnitude(stages(work.price, v, t)), 0.0))
+        if work.has_proximal and anywhere(price):
             smallest = min(smallest, largest(price) / unit)
         for t in range(1, work.steps + 1 if work.role[v] == INPUT else 0):
             span = at_stage(work, work.ub, v, t) - at_stage(work, work.lb, v, t)

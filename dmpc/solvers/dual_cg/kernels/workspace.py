@@ -10,13 +10,32 @@ Otherwise it has one column or, for weights, two: before and at the last stage.
 
 from typing import Any
 
-from dmpc._jit.simd import WIDTH, Pack, advance, fill, load, store
-from dmpc._jit.struct import Counter, Flags, Floats, Ints, Offsets, Singles, Table, inline
+from dmpc._jit.simd import WIDTH, Pack, advance, fill, load, one_later, one_earlier, store
+from dmpc._jit.struct import (
+    Counter,
+    Flags,
+    Floats,
+    Ints,
+    Offsets,
+    Singles,
+    Struct,
+    Table,
+    inline,
+    short_loops,
+)
 from dmpc._jit.threads import Worker
 from dmpc.qp.staged import EARLY, LAST
 
 # An inequality row's `activity`: all zero, zero but for its last p, or in use.
 INACTIVE, LEAVING, ACTIVE = range(3)
+
+
+class Sparse(Struct):
+    """Compressed rows. Row i has its entries from start[2i], and the lagged from start[2i + 1]."""
+
+    start: Ints
+    slot: Offsets  # at which the line that an entry multiplies begins
+    value: Table
 
 
 class Workspace(Worker):
@@ -70,14 +89,12 @@ class Workspace(Worker):
     gradient: Floats
     projected_step: Floats
 
-    # G by rows and by columns. A shift is the slot at which an entry's line starts.
+    # G as the problem has it, then by position and by variable.
     row_start: Ints
     column: Offsets
     value: Table
-    row_shift: Offsets
-    column_start: Ints
-    column_shift: Offsets
-    column_value: Table
+    G: Sparse
+    Gt: Sparse
 
     # The preconditioner W.
     time_varying: int  # whether any matrix differs from stage to stage
@@ -123,7 +140,13 @@ def weights(work: Workspace, table: Any, line: int, t: int) -> Pack:
     data, columns = table
     if columns > 2:
         return load(data, line * columns + t)
-    return data[2 * line] * within(work, EARLY, t) + data[2 * line + 1] * within(work, LAST, t)
+    return by_window(work, data[2 * line], data[2 * line + 1], t)
+
+
+@inline
+def by_window(work: Workspace, early: float, last: float, t: int) -> Pack:
+    """`early` before the last stage, `last` at it, and 0 in the other slots."""
+    return early * within(work, EARLY, t) + last * within(work, LAST, t)
 
 
 @inline
@@ -140,37 +163,65 @@ def within(work: Workspace, window: int, t: int) -> Pack:
 
 
 @inline
-def row_times_z(work: Workspace, row: int, out: Any) -> None:
-    """out = (G z)[row]."""
-    _product(out, work.z, advance(work.row_start, row), work.row_shift, work.value, work.stride)
+def row_times_z(work: Workspace, position: int, out: Any) -> None:
+    """out = (G z)[the row at this position]."""
+    short_loops()
+    product(work.G, position, work.z, work.stride, True, _keep, out)
 
 
 @inline
-def column_times(work: Workspace, variable: int, source: Any, out: Any) -> None:
-    """out = (Gᵀ source)[variable]."""
-    start = advance(work.column_start, variable)
-    _product(out, source, start, work.column_shift, work.column_value, work.stride)
+def _keep(out: Any, t: int, value: Pack) -> Pack:
+    store(out, t, value)
+    return value
 
 
 @inline
-def _product(out: Any, source: Any, start: Any, shift: Any, value: Any, stride: int) -> None:
-    """out[t] = Σ_k value[k, t] · source[shift[k] + t], for k from start[0] to start[1]."""
-    first, stop, t = start[0], start[1], 0
-    constants, columns = value
-    while columns == 1 and t + 3 * WIDTH <= stride:  # three packs hide the additions' latency
+def product(
+    matrix: Sparse, i: int, source: Any, stride: int, forward: bool, use: Any, given: Any
+) -> Pack:
+    """The sum of `use(given, t, pack)` over the packs of (matrix · source)[i].
+
+    The lagged entries' lines are summed first, and that sum is moved a stage: `forward` for G, and
+    back for Gᵀ. Moving it in registers keeps every load within one cache line.
+    """
+    short_loops()
+    first, middle, stop = matrix.start[2 * i], matrix.start[2 * i + 1], matrix.start[2 * i + 2]
+    (constants, columns), slot = matrix.value, matrix.slot
+    t, step = (0, WIDTH) if forward else (stride - WIDTH, -WIDTH)
+    left, last, result = stride, fill(0.0), fill(0.0)
+    while columns == 1 and left >= 3 * WIDTH:  # three packs at once hide the additions' latency
         a, b, c = fill(0.0), fill(0.0), fill(0.0)
-        for k in range(first, stop):
-            line, scale = advance(source, shift[k] + t), constants[k]
-            a += scale * load(line, 0)
-            b += scale * load(line, WIDTH)
-            c += scale * load(line, 2 * WIDTH)
-        store(out, t, a)
-        store(out, t + WIDTH, b)
-        store(out, t + 2 * WIDTH, c)
-        t += 3 * WIDTH
-    while t < stride:
+        a, b, c = _add_three(a, b, c, constants, slot, advance(source, t), step, middle, stop)
+        a, b, c, last = _moved(last, a, forward), _moved(a, b, forward), _moved(b, c, forward), c
+        a, b, c = _add_three(a, b, c, constants, slot, advance(source, t), step, first, middle)
+        result += use(given, t, a) + use(given, t + step, b) + use(given, t + 2 * step, c)
+        t, left = t + 3 * step, left - 3 * WIDTH
+    while left:
         a = fill(0.0)
-        for k in range(first, stop):
-            a += stages(value, k, t) * load(source, shift[k] + t)
-        store(out, t, a)
-        t += WIDTH
+        for k in range(middle, stop):
+            a += stages(matrix.value, k, t) * load(source, slot[k] + t)
+        a, last = _moved(last, a, forward), a
+        for k in range(first, middle):
+            a += stages(matrix.value, k, t) * load(source, slot[k] + t)
+        result += use(given, t, a)
+        t, left = t + step, left - WIDTH
+    return result
+
+
+@inline
+def _moved(last: Pack, pack: Pack, forward: bool) -> Pack:
+    return one_earlier(last, pack) if forward else one_later(pack, last)
+
+
+@inline
+def _add_three(
+    a: Pack, b: Pack, c: Pack, value: Any, slot: Any, source: Any, step: int, k: int, stop: int
+) -> tuple[Pack, Pack, Pack]:
+    short_loops()
+    while k < stop:
+        line = advance(source, slot[k])
+        a += value[k] * load(line, 0)
+        b += value[k] * load(line, step)
+        c += value[k] * load(line, 2 * step)
+        k += 1
+    return a, b, c
