@@ -21,7 +21,7 @@ import inspect
 import threading
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial, wraps
-from typing import Annotated, Any, ClassVar, TypeVar, get_type_hints
+from typing import Annotated, Any, ClassVar, get_type_hints
 
 import numba
 import numpy as np
@@ -30,17 +30,16 @@ from numba import types
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate
 from numba.extending import (
     infer_getattr,
-    intrinsic,
     lower_builtin,
     lower_getattr_generic,
     lower_setattr_generic,
     models,
     overload_method,
-    register_jitable,
     register_model,
 )
 
 from dmpc._jit.cache import cached
+from dmpc._jit.kernel import OPTIONS, Function, address_of, aligned
 
 Floats = Annotated[Any, "float64"]
 Singles = Annotated[Any, "float32"]
@@ -50,29 +49,12 @@ Flags = Annotated[Any, "uint8"]
 Table = Annotated[Any, "table"]
 Counter = Annotated[int, "counter"]
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
-_CACHE_LINE = 64  # bytes
 _WORD = ir.IntType(64)
 _SCALARS = {"int": types.int64, "counter": types.int64, "float": types.float64}
 _VARIABLES = ("counter", "float")
 
 _classes: dict[str, type["Struct"]] = {}  # by the name of their Numba type
 _compiling = threading.Lock()
-
-
-def aligned(size: int, dtype: Any = np.float64) -> Any:
-    """Zeros that start on a cache line, with a spare line on either side for shifted reads."""
-    spare = _CACHE_LINE // np.dtype(dtype).itemsize
-    memory = np.zeros(size + 3 * spare, dtype)
-    start = spare + -_address(memory) % _CACHE_LINE // memory.itemsize
-    return memory[start : start + size]
-
-
-def _address(array: Any) -> int:
-    if array.size and array.flags.writeable:  # three times quicker
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
-    return array.ctypes.data
 
 
 class Struct:
@@ -109,7 +91,7 @@ class Struct:
     def __init__(self, **values: Any) -> None:
         """The first instance compiles the class's kernels, so that no later call has to."""
         self.words = aligned(len(self._slots), np.int64)
-        self.address = _address(self.words)
+        self.address = address_of(self.words)
         self._views = memoryview(self.words), memoryview(self.words.view(np.float64))
         with _compiling:
             for name, kind in self._kinds.items():
@@ -142,37 +124,11 @@ def assign(structs: Sequence[Struct], **values: Any) -> None:
             word = value.address
         else:
             value = np.ascontiguousarray(value, "float64" if kind == "table" else kind)
-            word = _address(value)
+            word = address_of(value)
         for struct in structs:
             struct.__dict__[name], struct._views[0][slot] = value, word
             if kind == "table":
                 struct._views[0][slot + 1] = value.shape[1]
-
-
-def inline(function: Function) -> Function:
-    """A helper of kernels, merged into its callers so that constant arguments unroll its loops."""
-    return register_jitable(forceinline=True, **_OPTIONS)(function)
-
-
-def merged(function: Function) -> Function:
-    """A large helper with one caller. Numba merges it itself, so that it is optimised only once."""
-    return numba.njit(inline="always")(function)
-
-
-@intrinsic
-def short_loops(_: Any) -> Any:
-    """Tell LLVM that the calling function's loops have few trips, so that it leaves them whole.
-
-    Unrolling such a loop costs more instructions than it saves, and most of the compile time.
-    """
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        attributes = builder.function.attributes
-        attributes.add("optsize")
-        if "alwaysinline" not in attributes:
-            attributes.add("noinline")
-
-    return types.void(), emit
 
 
 def method(function: Function) -> Function:
@@ -183,7 +139,7 @@ def method(function: Function) -> Function:
         found = getattr(_classes[struct.name], function.__name__, None)
         return function if found is function else None
 
-    overload_method(_StructType, function.__name__, strict=False, jit_options=_OPTIONS)(choose)
+    overload_method(_StructType, function.__name__, strict=False, jit_options=OPTIONS)(choose)
     return function
 
 
@@ -229,7 +185,7 @@ class Kernel:
         """The machine code, which for this library's functions is kept on disk."""
         ours = self._function.__module__.startswith("dmpc.")
         compiler = partial(cached, numba.cfunc) if ours else numba.cfunc
-        return compiler(self._signature, **_OPTIONS)(self._function)
+        return compiler(self._signature, **OPTIONS)(self._function)
 
     @cached_property
     def _call(self) -> Any:

@@ -22,18 +22,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from dmpc._jit.kernel import aligned, helper
 from dmpc._jit.simd import advance
-from dmpc._jit.struct import (
-    Floats,
-    Ints,
-    Kernel,
-    Struct,
-    aligned,
-    assign,
-    inline,
-    method,
-    read_constant,
-)
+from dmpc._jit.struct import Floats, Ints, Kernel, Struct, assign, method, read_constant
 
 _SUMS, _RESULTS = 3, 8  # three sums and five maxima fill one cache line
 # A thread's mailbox: its results at odd and at even barriers, and its count of barriers.
@@ -41,7 +32,9 @@ _COUNT, _MAILBOX = 2 * _RESULTS, 4 * _RESULTS
 _SPINS = 10_000  # polls before a waiting thread yields its core
 _IDLE_YIELDS = 1_000  # before an idle thread sleeps; they take under a millisecond
 _TOO_SLOW = 1.25  # parallel over serial time, from which a slowdown is more than noise
-_LONGEST_PAUSE = 64  # serial runs, after which the threads are tried again
+_SMOOTHING = 0.25  # the weight of a run in the recent time, so that one slow run is forgiven
+# The serial runs after which the threads are tried again grow fast, to a limit, and shrink slowly.
+_BACK_OFF, _LONGEST_PAUSE, _RECOVERY = 4, 64, 0.9
 
 
 @intrinsic
@@ -81,7 +74,7 @@ def _yield_address() -> int:
     return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
-@inline
+@helper
 def _accumulate(results: Any, other: Any) -> None:
     for k in range(_RESULTS):
         results[k] = results[k] + other[k] if k < _SUMS else max(results[k], other[k])
@@ -207,17 +200,17 @@ class ThreadPool:
         return result
 
     def _adapt(self, serial: bool, seconds: float) -> None:
-        """Exponential back-off from threads that do harm. A moving average forgives one run."""
+        """Exponential back-off from threads that do harm."""
         if serial:
             self._serial_time = self._recent_time = seconds
             self._pause -= 1
             return
-        self._recent_time += (seconds - self._recent_time) / 4
+        self._recent_time += _SMOOTHING * (seconds - self._recent_time)
         if self._recent_time > _TOO_SLOW * self._serial_time:
             self._pause = int(self._next_pause)
-            self._next_pause = min(4 * self._next_pause, _LONGEST_PAUSE)
+            self._next_pause = min(_BACK_OFF * self._next_pause, _LONGEST_PAUSE)
         else:
-            self._next_pause = max(0.9 * self._next_pause, 1.0)
+            self._next_pause = max(_RECOVERY * self._next_pause, 1.0)
 
     def run_serially(self, *arguments: float) -> Any:
         self.settle()

@@ -10,6 +10,7 @@ from dmpc.solvers.budget import Budget
 from dmpc.solvers.dual_cg.dual import State
 from dmpc.solvers.dual_cg.loop import BREAKDOWN, CONVERGED
 
+SOLVED = Status.SOLVED  # looking up a member is slow enough to show in a small step
 _MAX_ITER = 200_000  # where the user sets none
 _SLICE = 0.1  # seconds between two chances for Ctrl-C
 _CLOCK_READINGS = 8  # in the time that is left, since an iteration's time is known only roughly
@@ -35,28 +36,28 @@ def run_or_hand_over(
     cost as much as an interior-point solve; all ranks must give the same. With it, `None` means
     that the other method should take over. That never depends on the clock, so it can be repeated.
     """
-    others, log = budget.iterations - state.iteration, budget.log
+    count, log, timed = state.iteration, budget.log, budget.deadline < math.inf
+    others = budget.iterations - count
     limit = _MAX_ITER if budget.max_iter is None else budget.max_iter - others
-    stride, review = int(_SLICE / seconds) + 1, min(_FIRST_REVIEW, limit)
-    reviewed, begun = (0, math.inf), perf_counter()
+    stride, review, reviewed = _SLICE / seconds, _FIRST_REVIEW, (0, math.inf)
+    begun = perf_counter() if timed else 0.0
     while True:
-        count = state.iteration
-        if budget.deadline < math.inf:
+        if timed:
             left = -link.largest(perf_counter() - budget.deadline)
             if left <= 0 and count > 0:
                 return Status.TIME_LIMIT
             if link.size > 1:  # only the clock knows how slow the links are
                 seconds = link.largest(perf_counter() - begun) / count if count else math.inf
-            stride = int(min(max(left, 0.0) / _CLOCK_READINGS, _SLICE) / seconds) + 1
+            stride = min(max(left, 0.0) / _CLOCK_READINGS, _SLICE) / seconds
         line = log.next_line(count) if log else limit
-        code = run_until(min(count + stride, max(review, count + 1), line, limit))
+        code = run_until(int(min(count + 1 + stride, review, line, limit)))
         count = state.iteration
         budget.iterations = others + count
         if log and (count == line or code == CONVERGED):
             measures = {"error": state.error, "tolerance": state.tolerance}
             log.iteration("dual CG", count, **measures, step_size=state.step_size)
         if code == CONVERGED:
-            return Status.SOLVED
+            return SOLVED
 
         reason = None
         if code == BREAKDOWN:
@@ -71,7 +72,7 @@ def run_or_hand_over(
             worth = break_even() if break_even else math.inf
             now = count, state.error / state.tolerance if state.tolerance > 0 else math.inf
             reason, reviewed = break_even and _too_slow(reviewed, now, worth), now
-            review = int(min(max(_REVIEW_GROWTH * review, _SECOND_REVIEW * worth), limit))
+            review = int(min(max(_REVIEW_GROWTH * count, _SECOND_REVIEW * worth), limit))
         if reason:
             if log:
                 log.note(f"hand-over to the interior-point method at iteration {count}: {reason}")

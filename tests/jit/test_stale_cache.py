@@ -15,13 +15,14 @@ from dmpc._jit import cache
 PACKAGE = Path(dmpc.__file__).parent
 SOURCES = {
     "__init__": "",
+    "_types": (PACKAGE / "_types.py").read_text("utf-8"),
     "constants": "FACTOR = 2\n",
     "unrelated": "",
     "helper": """
-from dmpc._jit.struct import inline
+from dmpc._jit.kernel import helper
 from dmpc.constants import FACTOR
 
-@inline
+@helper
 def scale(x):
     return FACTOR * x
 """,

@@ -49,6 +49,7 @@ def edit(net, rng, name):
         (plants.mixed_network, 200, 3),
     ],
 )
+@pytest.mark.filterwarnings("ignore:x_ref has no effect")
 def test_a_run_of_changes_leaves_no_trace(plant, size, seed):
     net, rng = plant(size), np.random.default_rng(seed)
     mpc, recycled = dmpc.MPC(net, 15, method="dg-fast"), 0

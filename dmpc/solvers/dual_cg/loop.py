@@ -6,8 +6,7 @@ Python runs the same lines.
 
 import math
 
-from numba.extending import register_jitable
-
+from dmpc._jit.kernel import helper
 from dmpc.solvers.dual_cg import stopping
 from dmpc.solvers.dual_cg.dual import Dual, State
 
@@ -20,7 +19,7 @@ _EXPANSION = 100.0  # the most that a trial step grows, where the curvature says
 _TRIALS = 30  # of a line search; the dual is piecewise quadratic, so one is the rule
 
 
-@register_jitable
+@helper
 def iterate(dual: Dual, state: State, until: int) -> int:
     """Iterate until z is accurate, or the count of iterations reaches `until`."""
     while state.iteration < until:
@@ -48,12 +47,12 @@ def iterate(dual: Dual, state: State, until: int) -> int:
     return RUNNING
 
 
-@register_jitable(forceinline=True)
+@helper
 def _polak_ribiere(rs: float, rs_before: float, previous_rs: float) -> float:
     return max(0.0, (rs - rs_before) / previous_rs) if previous_rs > 0 else 0.0
 
 
-@register_jitable
+@helper
 def line_search(dual: Dual, first_slope: float, curvature: float, max_step: float) -> float:
     """Move to where the slope has nearly vanished, by Newton's method inside a bracket."""
     step, low, high, slope = 0.0, 0.0, math.inf, first_slope

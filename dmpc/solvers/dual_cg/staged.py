@@ -8,7 +8,6 @@ import numpy as np
 from dmpc._jit.struct import assign
 from dmpc._types import Array, Index, Mask
 from dmpc.qp.staged import LAST, Iterate, RowMap, StagedQP
-from dmpc.qp.status import Status
 from dmpc.solvers.budget import Budget
 from dmpc.solvers.dual_cg import stopping
 from dmpc.solvers.dual_cg.hessian import Hessian, single_entries
@@ -19,7 +18,7 @@ from dmpc.solvers.dual_cg.ordering import Ordering, stride_of
 from dmpc.solvers.dual_cg.reuse import Earlier, reuse
 from dmpc.solvers.dual_cg.staged_dual import COLD, RESUME, SHIFTED, WARM, StagedDual
 from dmpc.solvers.dual_cg.storage import Sizes, Storage, check_size
-from dmpc.solvers.hand_over import run_or_hand_over
+from dmpc.solvers.hand_over import SOLVED, run_or_hand_over
 from dmpc.solvers.method import Solution
 from dmpc.solvers.settings import Settings
 
@@ -157,7 +156,7 @@ class DualCG:
     def _factorise(self, earlier: Earlier | None, row_map: RowMap | None) -> None:
         dual = self._dual
         if earlier is None or row_map is None:
-            # No row has an origin, so the dual may stand in. So `reuse` is compiled from now on.
+            # No row has an origin, so the dual may stand in, and no update has to compile `reuse`.
             earlier = Earlier.of(dual)
             row_map = RowMap(np.full(dual.rows, -1), np.zeros(dual.rows, bool))
         stale = reuse(dual, earlier, row_map)
@@ -200,7 +199,7 @@ class DualCG:
         self._start = self._begin(past, start, shift)
         self._warm, state.iteration = start is not None, 0
         status = run_or_hand_over(self._run_until, state, budget, link, self.seconds, break_even)
-        if status is not Status.SOLVED:
+        if status is not SOLVED:
             self._storage.run(RESUME, 0)
         if status is None:
             return None
@@ -211,7 +210,8 @@ class DualCG:
         self._past[:] = past
         if start is None:
             return COLD
-        self.load(start)
+        if start is not self.iterate:
+            self.load(start)
         return SHIFTED if shift else WARM
 
     def _run_until(self, until: int) -> int:

@@ -6,8 +6,7 @@ A general problem has an error and a tolerance of its own, in `dual_gradient.sto
 
 import math
 
-from numba.extending import register_jitable
-
+from dmpc._jit.kernel import helper
 from dmpc.solvers.dual_cg.dual import State
 
 # Safety factors. While a limit on a state is active, the inputs can be far more sensitive to a
@@ -26,7 +25,7 @@ _INEXACT = 0.03  # a proximal subproblem is solved to this part of the centres' 
 _SLOWEST = 0.999  # the contraction of the proximal-point iteration, at worst
 
 
-@register_jitable(forceinline=True)
+@helper
 def estimate_error(state: State) -> bool:
     """Set the state's `error`. Returns whether its `tolerance` is due to be computed.
 
@@ -43,13 +42,13 @@ def estimate_error(state: State) -> bool:
     return state.tolerance == 0 or not current
 
 
-@register_jitable(forceinline=True)
+@helper
 def amplification_to_keep(state: State) -> float:
     """What a warm start assumes, since it may begin too near the end to see how slow that is."""
     return _FORGETTING * max(state.amplification, state.earlier_amplification)
 
 
-@register_jitable(forceinline=True)
+@helper
 def tolerance(
     tol: float, largest_input: float, largest: float, narrowest_range: float, smallest: float
 ) -> float:
@@ -59,19 +58,19 @@ def tolerance(
     return max(tol * scale, _ROUNDING * largest)
 
 
-@register_jitable(forceinline=True)
+@helper
 def lost_in_rounding(state: State) -> bool:
     """Whether what is left is smaller than the rounding errors made on the way."""
     return _PRECISION * state.largest_residual > max(state.error, state.tolerance) > 0
 
 
-@register_jitable(forceinline=True)
+@helper
 def subproblem_solved(state: State) -> bool:
     """Whether z is accurate enough for the present centres of the proximal terms."""
     return state.error <= max(state.tolerance, _INEXACT * state.proximal_move)
 
 
-@register_jitable(forceinline=True)
+@helper
 def converged(state: State, move: float) -> bool:
     """Whether the error is allowed, and also the centres' `move` with all that would follow it."""
     before, state.proximal_move = state.proximal_move, move

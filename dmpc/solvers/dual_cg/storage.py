@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmpc._jit.struct import aligned, assign
+from dmpc._jit.kernel import aligned
+from dmpc._jit.struct import assign
 from dmpc._jit.threads import ThreadPool
 from dmpc._memory import TooLarge, check_memory
 from dmpc._types import Array

@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
+from dmpc._jit.kernel import helper, short_loops
 from dmpc._jit.simd import WIDTH, Pack, advance, fill, load, maximum, root, store, where
-from dmpc._jit.struct import inline, short_loops
 from dmpc.qp.staged import EARLY
 from dmpc.solvers.dual_cg.kernels.preconditioner import (
     COLUMNS,
@@ -75,7 +75,7 @@ def factorise(work: Workspace, index: int) -> None:
         _store_stage(factor, own, below, inverse, n, m, rows)
 
 
-@inline
+@helper
 def _form(work: Workspace, block: Any, m: int, ends: int, t: int, own: Any, below: Any) -> None:
     """Add up one lane of W_tt and W_t,t−1. The `ends` lie at the same time as the stage before."""
     short_loops()
@@ -107,19 +107,19 @@ def _form(work: Workspace, block: Any, m: int, ends: int, t: int, own: Any, belo
             dense[work.column[entry]] = 0.0
 
 
-@inline
+@helper
 def _at(matrix: Any, n: int, j: int, k: int) -> Pack:
     return load(matrix, (j * n + k) * WIDTH)
 
 
-@inline
+@helper
 def _reciprocal_root(pivot: Pack) -> Pack:
     """1/√pivot. An empty row gets a huge value, so that it cannot be violated unseen, and a
     pivot too large for single precision gives NaN for the same reason."""
     return where(pivot > _LARGEST_PIVOT, math.nan, 1.0 / root(maximum(pivot, 1 / _LARGEST_PIVOT)))
 
 
-@inline
+@helper
 def _store_stage(
     factor: Any, own: Any, below: Any, inverse: Any, n: int, m: int, rows: int
 ) -> None:

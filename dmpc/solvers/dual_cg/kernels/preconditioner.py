@@ -11,6 +11,7 @@ symmetric and definite.
 
 from typing import Any
 
+from dmpc._jit.kernel import helper, merged, short_loops
 from dmpc._jit.simd import (
     AHEAD,
     WIDTH,
@@ -24,14 +25,13 @@ from dmpc._jit.simd import (
     total,
     transpose,
 )
-from dmpc._jit.struct import inline, merged, short_loops
 from dmpc.solvers.dual_cg.kernels.workspace import Workspace
 
 # The columns of the table of batches.
 FIRST_ROW, LANES, ROWS, ENDS, FIRST_FACTOR, COLUMNS = range(6)
 
 
-@inline
+@helper
 def stage_size(m: Any, rows: Any) -> Any:
     """The packs that a stage of `rows` rows stores, after a stage of m rows."""
     return rows * m + rows * (rows + 1) // 2
@@ -95,7 +95,7 @@ def _unrolled(sweep: Any, factor: Any, r: Any, y: Any, m: int, steps: int) -> An
     return sweep(factor, r, y, m, steps)
 
 
-@inline
+@helper
 def _sweep_forward(factor: Any, r: Any, y: Any, m: int, steps: int) -> Pack:
     short_loops()
     size, rs = stage_size(m, m) * WIDTH, fill(0.0)
@@ -107,7 +107,7 @@ def _sweep_forward(factor: Any, r: Any, y: Any, m: int, steps: int) -> Pack:
     return rs
 
 
-@inline
+@helper
 def _sweep_back(factor: Any, s: Any, y: Any, m: int, steps: int) -> None:
     short_loops()
     size = stage_size(m, m) * WIDTH
@@ -116,7 +116,7 @@ def _sweep_back(factor: Any, s: Any, y: Any, m: int, steps: int) -> None:
         _backward(advance(factor, (t - 1) * size), advance(s, here), advance(y, here), m, m)
 
 
-@inline
+@helper
 def _forward(factor: Any, r: Any, y: Any, m: int, rows: int) -> Pack:
     """y_t = T r_t − F y_t−1. Returns |y_t|²."""
     short_loops()
@@ -133,7 +133,7 @@ def _forward(factor: Any, r: Any, y: Any, m: int, rows: int) -> Pack:
     return rs
 
 
-@inline
+@helper
 def _backward(factor: Any, s: Any, y: Any, m: int, rows: int) -> None:
     """y_t−1 −= Fᵀ y_t and s_t = Tᵀ y_t."""
     short_loops()

@@ -7,6 +7,7 @@ which reads s and p anyway. On the inequalities `new_direction` cuts p, and sets
 import math
 from typing import Any
 
+from dmpc._jit.kernel import helper, short_loops
 from dmpc._jit.simd import (
     AHEAD,
     WIDTH,
@@ -24,7 +25,7 @@ from dmpc._jit.simd import (
     total,
     where,
 )
-from dmpc._jit.struct import Kernel, inline, short_loops
+from dmpc._jit.struct import Kernel
 from dmpc.qp.staged import EARLY, LAST
 from dmpc.solvers.dual_cg.kernels import preconditioner, single_block
 from dmpc.solvers.dual_cg.kernels.preconditioner import COLUMNS, ENDS, FIRST_ROW, LANES, ROWS
@@ -44,11 +45,13 @@ _CANCELLED = 1e-13  # a multiplier that a step shrinks to this part of itself wa
 
 
 class Preconditioned(Workspace):
+    """The solves are kernels of their own, because a large helper is optimised in each caller."""
+
     solve_batch = Kernel(preconditioner.solve)
     solve_single_block = Kernel(single_block.solve)
 
 
-@inline
+@helper
 def _prefetch(work: Workspace, row_slot: int, variable_slot: int) -> None:
     """The processor loses track of this pass's many streams. It reads up to two z for each λ."""
     fetch(work.s, row_slot + AHEAD)
@@ -58,14 +61,14 @@ def _prefetch(work: Workspace, row_slot: int, variable_slot: int) -> None:
     fetch(work.z, variable_slot + WIDTH)
 
 
-@inline
+@helper
 def _store_residual(given: Any, t: int, value: Pack) -> Pack:
     work, r, target, window = given
     store(r, t, (value - target) * within(work, window, t))
     return value
 
 
-@inline
+@helper
 def _residual(work: Workspace, position: int, r: Any, step: float, beta: float) -> None:
     """r of an equality, at the λ that the step is about to give."""
     short_loops()
@@ -116,17 +119,17 @@ def equality_gradient(work: Preconditioned, step: float, beta: float) -> None:
     work.sums[1], work.sums[2] = total(rs_before), total(rp)
 
 
-@inline
+@helper
 def _sign(value: Pack) -> Pack:
     return where(value > 0.0, 1.0, where(value < 0.0, -1.0, 0.0))
 
 
-@inline
+@helper
 def _excess(value: Pack, lower: Pack, upper: Pack) -> Pack:
     return value - minimum(maximum(value, lower), upper)
 
 
-@inline
+@helper
 def _violation(work: Workspace, row: int, t: int, value: Pack) -> Pack:
     excess = _excess(value, stages(work.lower, row, t), stages(work.upper, row, t))
     return magnitude(excess) * within(work, work.window[row], t)
@@ -215,12 +218,12 @@ def new_direction(work: Workspace, beta: float, expected_step: float) -> None:
     work.maxima[0] = largest(fastest)
 
 
-@inline
+@helper
 def _own_count(work: Workspace) -> int:
     return work.stop_equality - work.first_equality + work.stop_inequality - work.first_inequality
 
 
-@inline
+@helper
 def _own_position(work: Workspace, k: int) -> int:
     """The thread's k-th position: its equalities come first, then its inequalities."""
     beyond = work.first_equality + k - work.stop_equality

@@ -2,7 +2,7 @@
 
 import math
 
-from dmpc._jit.struct import inline, short_loops
+from dmpc._jit.kernel import helper, short_loops
 from dmpc.qp.staged import LAST, STATE
 from dmpc.solvers.dual_cg.kernels.workspace import Sparse, Workspace, at_stage
 
@@ -32,7 +32,7 @@ def set_up(work: Workspace) -> None:
         _compress(work, work.Gt if transposed else work.G, transposed)
 
 
-@inline
+@helper
 def _diagonal(work: Workspace, row: int, t: int) -> float:
     """(G H⁻¹ Gᵀ + diag(e))[row, row] at stage t, as if the past were one more stage."""
     short_loops()
@@ -44,7 +44,7 @@ def _diagonal(work: Workspace, row: int, t: int) -> float:
     return max(value, _EMPTY_ROW)
 
 
-@inline
+@helper
 def _compress(work: Workspace, matrix: Sparse, transposed: int) -> None:
     """A counting sort, in which start[key + 1] runs from a key's first entry to its end."""
     short_loops()

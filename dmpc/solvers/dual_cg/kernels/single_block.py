@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from dmpc._jit.kernel import aligned, helper
 from dmpc._jit.simd import WIDTH, Pack, advance, fill, load, store, total
-from dmpc._jit.struct import aligned, inline
 from dmpc._types import Array
 from dmpc.solvers.dual_cg.kernels.preconditioner import ENDS, ROWS, stage_size
 from dmpc.solvers.dual_cg.kernels.workspace import Workspace
 
 
-@inline
+@helper
 def side(m: int, ends: int) -> int:
     """The side of the matrices, in whole packs."""
     return (max(m, ends) + WIDTH - 1) // WIDTH * WIDTH
@@ -39,7 +39,7 @@ def rearranged(factors: Array, m: int, ends: int, steps: int) -> Array:
     return matrices.ravel()
 
 
-@inline
+@helper
 def _combine(matrix: Any, n: int, weights: Any, step: int, count: int) -> Pack:
     """Σ_k weights[k · step] · matrix[k, :8]."""
     value = fill(0.0)

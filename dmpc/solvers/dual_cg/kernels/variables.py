@@ -9,6 +9,7 @@ reads line 0, which is zero, and writes to its thread's spare line.
 import math
 from typing import Any
 
+from dmpc._jit.kernel import helper, short_loops
 from dmpc._jit.simd import (
     AHEAD,
     WIDTH,
@@ -26,7 +27,6 @@ from dmpc._jit.simd import (
     total,
     where,
 )
-from dmpc._jit.struct import inline, short_loops
 from dmpc.qp.staged import ALWAYS, INPUT, STATE
 from dmpc.solvers.dual_cg.kernels.workspace import (
     ACTIVE,
@@ -40,7 +40,7 @@ from dmpc.solvers.dual_cg.kernels.workspace import (
 )
 
 
-@inline
+@helper
 def _clipped_lines(work: Workspace, v: int) -> tuple[Any, Any]:
     """Where the variable reads what was clipped, and where it writes that."""
     line, stride = work.clipped_line[v], work.stride
@@ -48,7 +48,7 @@ def _clipped_lines(work: Workspace, v: int) -> tuple[Any, Any]:
     return advance(work.clipped, line * stride), advance(work.clipped, target * stride)
 
 
-@inline
+@helper
 def _clip(work: Workspace, v: int, t: int, free: Pack, inverse: Pack, clipped: Any) -> Pack:
     """Store and return z = clip(free), and store the rest. Only the stages are clipped."""
     bounded = minimum(maximum(free, stages(work.lb, v, t)), stages(work.ub, v, t))
@@ -58,7 +58,7 @@ def _clip(work: Workspace, v: int, t: int, free: Pack, inverse: Pack, clipped: A
     return z
 
 
-@inline
+@helper
 def _claim_line(work: Workspace, v: int, written: Pack) -> None:
     """Let a variable keep the spare line if it has written anything there."""
     if anywhere(written) and not work.clipped_line[v]:
@@ -66,7 +66,7 @@ def _claim_line(work: Workspace, v: int, written: Pack) -> None:
         work.spare_line += 1
 
 
-@inline
+@helper
 def _has_proximal_term(work: Workspace, v: int) -> bool:
     short_loops()
     found = fill(0.0)
@@ -79,13 +79,13 @@ def _has_proximal_term(work: Workspace, v: int) -> bool:
 # clipped, and whose weight and bounds do not vary along the horizon.
 
 
-@inline
+@helper
 def _is_usual(work: Workspace, v: int) -> bool:
-    columns = work.inverse_weight[1] + work.lb[1] + work.ub[1]
-    return work.clipped_line[v] + columns == 2 + 1 + 1
+    constant = (work.inverse_weight[1] == 2) & (work.lb[1] == 1) & (work.ub[1] == 1)
+    return constant & (work.clipped_line[v] == 0)
 
 
-@inline
+@helper
 def _update_Gt_p(given: Any, t: int, Gt_s: Pack) -> Pack:
     """Returns the usual variable's curvature. With beta = 0 an old NaN does not count."""
     work, line, beta, early, last = given

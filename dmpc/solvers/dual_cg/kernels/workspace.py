@@ -10,19 +10,9 @@ Otherwise it has one column or, for weights, two: before and at the last stage.
 
 from typing import Any
 
-from dmpc._jit.simd import WIDTH, Pack, advance, fill, load, one_later, one_earlier, store
-from dmpc._jit.struct import (
-    Counter,
-    Flags,
-    Floats,
-    Ints,
-    Offsets,
-    Singles,
-    Struct,
-    Table,
-    inline,
-    short_loops,
-)
+from dmpc._jit.kernel import helper, short_loops
+from dmpc._jit.simd import WIDTH, Pack, advance, fill, load, one_earlier, one_later, store
+from dmpc._jit.struct import Counter, Flags, Floats, Ints, Offsets, Singles, Struct, Table
 from dmpc._jit.threads import Worker
 from dmpc.qp.staged import EARLY, LAST
 
@@ -127,14 +117,14 @@ class Workspace(Worker):
     spare_line: Counter  # the next free line of `clipped`
 
 
-@inline
+@helper
 def stages(table: Any, line: int, t: int) -> Pack:
     """A table's values in the slots from t on."""
     data, columns = table
     return fill(data[line]) if columns == 1 else load(data, line * columns + t)
 
 
-@inline
+@helper
 def weights(work: Workspace, table: Any, line: int, t: int) -> Pack:
     """The same for a table of weights, which are zero in the past and in the padding."""
     data, columns = table
@@ -143,39 +133,39 @@ def weights(work: Workspace, table: Any, line: int, t: int) -> Pack:
     return by_window(work, data[2 * line], data[2 * line + 1], t)
 
 
-@inline
+@helper
 def by_window(work: Workspace, early: float, last: float, t: int) -> Pack:
     """`early` before the last stage, `last` at it, and 0 in the other slots."""
     return early * within(work, EARLY, t) + last * within(work, LAST, t)
 
 
-@inline
+@helper
 def at_stage(work: Workspace, table: Any, line: int, t: int) -> float:
     """One value of a table of either kind."""
     data, columns = table
     return data[line * columns + (t if columns > 2 else columns - 1 if t == work.steps else 0)]
 
 
-@inline
+@helper
 def within(work: Workspace, window: int, t: int) -> Pack:
     """1 in the slots from t on that the window covers, and 0 in the others."""
     return load(work.windows, window * work.stride + t)
 
 
-@inline
+@helper
 def row_times_z(work: Workspace, position: int, out: Any) -> None:
     """out = (G z)[the row at this position]."""
     short_loops()
     product(work.G, position, work.z, work.stride, True, _keep, out)
 
 
-@inline
+@helper
 def _keep(out: Any, t: int, value: Pack) -> Pack:
     store(out, t, value)
     return value
 
 
-@inline
+@helper
 def product(
     matrix: Sparse, i: int, source: Any, stride: int, forward: bool, use: Any, given: Any
 ) -> Pack:
@@ -208,12 +198,12 @@ def product(
     return result
 
 
-@inline
+@helper
 def _moved(last: Pack, pack: Pack, forward: bool) -> Pack:
     return one_earlier(last, pack) if forward else one_later(pack, last)
 
 
-@inline
+@helper
 def _add_three(
     a: Pack, b: Pack, c: Pack, value: Any, slot: Any, source: Any, step: int, k: int, stop: int
 ) -> tuple[Pack, Pack, Pack]:
