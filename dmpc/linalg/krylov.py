@@ -19,8 +19,7 @@ Operator = Callable[[Array, Array, Array], None]
 _REFINEMENTS = 12  # iterations with an exact preconditioner, which mostly needs one or two
 _SLOW, _SLOW_IN_A_ROW = 0.8, 3  # so slow a fall, so often, shows that rounding has the upper hand
 _MOST_ITERATIONS = 300
-_BASIS_NUMBERS = 20_000_000  # in each of the two bases, beyond which the method restarts
-_LEAST_BASIS = 4
+_BASIS_NUMBERS = 10_000_000  # in each of the two bases, beyond which the method restarts
 _REORTHOGONALISE = 1e-3  # if Gram-Schmidt leaves less of a vector, what is left is mostly rounding
 
 
@@ -28,7 +27,7 @@ class Gmres:
     """Keeps the memory of its bases from one solve to the next."""
 
     def __init__(self, link: Link) -> None:
-        self._link, self._size = link, -1
+        self._link, self._size, self._error = link, -1, math.inf
 
     def improve(
         self,
@@ -47,9 +46,10 @@ class Gmres:
         self._make_room(len(x))
         most, count = _REFINEMENTS if refining else _MOST_ITERATIONS, 0
         while count < most:
-            length = min(most - count, self._length)
+            length, before = min(most - count, self._length), self._error
             used, finished = self._cycle(operator, residual, x, tolerance, length, refining)
             count += used
+            finished |= refining and count > used and self._error > _SLOW * before
             if finished or self._link.largest(time.perf_counter() >= deadline):
                 break
         return count
@@ -58,7 +58,7 @@ class Gmres:
         if self._link.largest(size != self._size):
             self._size, self._pitch = size, padded(size)
             fitting = int(_BASIS_NUMBERS / max(self._link.largest(size), 1))
-            self._length = min(max(fitting, _LEAST_BASIS), _MOST_ITERATIONS)
+            self._length = min(max(fitting, 1), _MOST_ITERATIONS)
             self._basis, self._steps = (empty((self._length + 1) * self._pitch) for _ in range(2))
             self._upper = np.zeros(self._length * (self._length + 1))
 
@@ -92,7 +92,7 @@ class Gmres:
             k += 1
             slow = slow + 1 if refining and abs(fit[k]) > _SLOW * error else 0
             error = abs(fit[k])
-        weights = np.empty(k + 1)
+        weights, self._error = np.empty(k + 1), error
         _back_substitute(self._upper, length + 1, rotations, fit, weights)
         _subtract(self._steps, pitch, fit[:k], x)
         finished = error <= tolerance or slow == _SLOW_IN_A_ROW

@@ -71,7 +71,7 @@ class Bounds:
 def _count_records(
     lower: Array, upper: Array, breadth: Array, widths: Array, start: Index, fixed: Index
 ) -> float:
-    """Fill `start` and the bits of the fixed entries, and return the finite limits' total breadth."""
+    """Fill `start` and the fixed entries' bits. Returns the finite limits' total breadth."""
     count, start[0] = 0.0, 0
     for p in range(len(fixed)):
         low, high = load(lower, p * WIDTH), load(upper, p * WIDTH)

@@ -14,6 +14,7 @@ from dmpc.qp.general import QP, Certificate, Monitored, Outcome
 from dmpc.qp.status import Status
 from dmpc.solvers.budget import Budget
 from dmpc.solvers.interior_point import bounds, kkt, passes
+from dmpc.solvers.interior_point import matrices as products
 from dmpc.solvers.interior_point.direct import factorise
 from dmpc.solvers.interior_point.equilibration import equilibrate, normalise
 from dmpc.solvers.interior_point.kkt import KKT
@@ -27,7 +28,7 @@ from dmpc.solvers.interior_point.search import Search
 
 def prepare() -> None:
     """Compile the kernels that every interior-point solve needs."""
-    load_kernels(vectors, krylov, envelope, bounds, passes, kkt)
+    load_kernels(vectors, krylov, envelope, bounds, passes, products, kkt)
 
 
 class InteriorPoint:

@@ -69,6 +69,11 @@ class KKT:
         self._space, self._gmres = Workspace(), Gmres(matrices.link)
         self.diagonal, self.image = (self._space(k, len(matrices.diagonals)) for k in "di")
 
+    @property
+    def scratch(self) -> Array:
+        """A vector that is free between solves."""
+        return self._space("scratch", len(self.image))
+
     def begin(self) -> None:
         """Start the counts of a new solve."""
         self.solves = self.krylov_iterations = 0
@@ -128,7 +133,7 @@ class KKT:
         error = self._residual(right, out, _NOTHING)
         if not error > tolerance:
             return
-        residual, link = self._space("residual", len(right)), self.matrices.link
+        residual, link = self._space("scratch", len(right)), self.matrices.link
         self._residual(right, out, residual)
         if not self.iterative:
             self.krylov_iterations += self._gmres.improve(
@@ -190,7 +195,7 @@ class KKT:
 
     def _preconditioned_product(self, weighted: Array, step: Array, out: Array) -> None:
         """step = M⁻¹ (weighted / weights), and out = −weights · K step."""
-        right = self._space("right", len(weighted))
+        right = np.empty(len(weighted)) if self._border else self.image
         _unweigh(*self._weighing, weighted, right)
         if self._border:
             right[-1] = weighted[-1] / self._border.weight

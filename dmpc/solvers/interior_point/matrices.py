@@ -13,11 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dmpc._jit.simd import WIDTH
+from dmpc._jit.kernel import kernel
+from dmpc._jit.simd import WIDTH, fill, load, magnitude, maximum
+from dmpc._jit.simd import largest as largest_lane
 from dmpc._types import Array, Mask
 from dmpc.comm.halo import Halo
 from dmpc.comm.link import Link
-from dmpc.linalg.vectors import Product, dot, peak
+from dmpc.linalg.vectors import Product, dot
 
 
 class Vectors(NamedTuple):
@@ -77,24 +79,26 @@ class Matrices(ABC):
 
     def size(self, v: Array) -> float:
         """The largest magnitude over its breadth, of v or of z alone."""
-        return peak((v.reshape(-1, WIDTH) / self.breadth[: len(v) // WIDTH, None]).ravel())
+        return _size(v, self.breadth)
 
     def curvature(self, z: Array) -> Array:
         """P z."""
         return self.diagonal * z + self.cross_terms(z) if self.cross_terms else self.diagonal * z
 
-    def around(self, sizes: Array) -> Array:
+    def around(self, sizes: Array, scratch: Array | None = None) -> Array:
         """Raise each of the sizes of [z; w], in place, to that of the terms of its rows."""
         z, w = sizes[: self.n], sizes[self.n :]
-        w += self.magnitudes.rows(z)
-        terms = self.magnitudes.columns(w)
-        terms /= self._column_norms
+        scratch = np.empty(len(sizes)) if scratch is None else scratch
+        w += self.magnitudes.rows(z, scratch[self.n :])
+        terms = self.magnitudes.columns(w, scratch[: self.n])
+        by_column = terms.reshape(len(self._column_norms), -1) if self.n else terms
+        by_column /= self._column_norms
         np.maximum(z, terms, out=z)
         return sizes
 
     @cached_property
     def _column_norms(self) -> Array:
-        return np.maximum(self.squares.columns(np.ones(self.m)), 1.0)
+        return np.maximum(self.squares.columns(np.ones(self.m)), 1.0)[:, None]
 
 
 class SparseMatrices(Matrices):
@@ -130,6 +134,14 @@ class SparseMatrices(Matrices):
         whole = self._transposed(y)
         self.halo.collect(whole)
         return np.positive(whole[: self.n], out=out)
+
+
+@kernel
+def _size(v: Array, breadth: Array) -> float:
+    size = fill(0.0)
+    for p in range(len(v) // WIDTH):
+        size = maximum(size, magnitude(load(v, p * WIDTH)) * (1 / breadth[p]))
+    return largest_lane(size)
 
 
 def inner(link: Link, a: Array, b: Array) -> float:

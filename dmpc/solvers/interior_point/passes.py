@@ -296,7 +296,7 @@ def centre(
     s: Array,
     lam: Array,
 ) -> None:
-    """Set s and λ with s·λ = mu · breadth, near the slacks of v and the multipliers max(sign · force, 0).
+    """Set s·λ = mu · breadth, near the slacks of v and the multipliers max(sign · force, 0).
 
     Of each pair, measured as s against λ / balance, the smaller gives way.
     """
@@ -338,7 +338,8 @@ def relative_residuals(
     for p in range(len(start) - 1):
         at, floor = p * WIDTH, fill(primal_floor)
         if len(nearby):
-            floor = minimum(maximum(load(nearby, at), least_floor), floor)
+            limits = load(nearby, at)
+            floor = where(limits > 0.0, minimum(maximum(limits, least_floor), floor), floor)
         values = load(v, at) + floor
         if at < n:
             forces = load(diagonals, at) * load(v, at) + magnitude(load(q, at)) + load(image, at)

@@ -119,13 +119,10 @@ class Program:
         sizes = len(self.vectors.lower), self.matrices.m, self.bounds.size, self.bounds.size
         return Point(*map(self.space, Point._fields, sizes))
 
-    def nearby_limits(self) -> Array:
-        """For each entry of v, the size of the inequalities on and beside it; infinite if none."""
-        sizes = np.empty(len(self.vectors.lower))
-        passes.limit_sizes(self.vectors.lower, self.vectors.upper, sizes)
-        self.matrices.around(sizes)
-        sizes[sizes == 0] = np.inf
-        return sizes
+    def nearby_limits(self, out: Array, scratch: Array | None = None) -> Array:
+        """For each entry of v, the size of the inequalities on and beside it, or 0."""
+        passes.limit_sizes(self.vectors.lower, self.vectors.upper, out)
+        return self.matrices.around(out, scratch)
 
 
 class Path:
@@ -209,10 +206,6 @@ class Path:
     @property
     def primal_error(self) -> float:
         return max(self.measures.row_error, self.measures.bound_error)
-
-    @cached_property
-    def nearby_limits(self) -> Array:
-        return self.program.nearby_limits()
 
     def binding(self) -> Mask:
         """The entries of v with a limit whose multiplier outweighs its slack."""

@@ -5,6 +5,7 @@ the multipliers are a vertex: limits that conflict, and no longer do once any on
 """
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -110,7 +111,8 @@ def diagnose(
     """
     kkt, vectors = program.kkt, program.vectors
     even = _widths(vectors, size, _NARROW * size) * ~structural
-    least = np.clip(program.nearby_limits(), _NARROWEST * size, _NARROW * size)
+    nearby = program.nearby_limits(np.empty(len(v)))
+    least = np.clip(np.where(nearby > 0, nearby, np.inf), _NARROWEST * size, _NARROW * size)
     widths = _widths(vectors, size, least) * ~structural
     found = _examine(kkt, vectors, widths, v, size, budget)
     if found.farkas or found.t < math.inf or not anywhere(program.link, widths != even):
@@ -149,6 +151,7 @@ def _minimise_widening(
     """`found` with what one path adds to it, and that path's best step."""
     program, progress, best, attempt_below = path.program, Progress(path), None, _PROVABLE
     after = Point(*map(np.copy, path.point))
+    recent: deque[_Step] = deque(maxlen=_STALLED_FOR)
     for _ in range(_ITERATIONS):
         budget.spend()
         path.advance()
@@ -165,7 +168,7 @@ def _minimise_widening(
         error = gap / max(abs(t) * (1 + abs(t)), EXACT)
         if found.t < EXACT or (found.t < LEEWAY and error < _ROUGH):
             return found, best
-        last = _Step(before, after, error)
+        recent.append(last := _Step(before, after, error))
         if best is None or error < best.error:
             best = last
         if error < attempt_below:
@@ -176,11 +179,10 @@ def _minimise_widening(
         if best.error < _SETTLED or rising or progress.stalled(_STALLED_FOR):
             break
     if best and found.t > LEEWAY:
-        proof = _certificate(program, found.widths, best, thorough=True)
         # Where v runs away, the error never falls, although the multipliers may have settled.
-        if proof is None and last is not best:
-            proof = _certificate(program, found.widths, last, thorough=True)
-        found = found._replace(farkas=proof)
+        steps = [best, *(step for step in reversed(recent) if step is not best)]
+        proofs = (_certificate(program, found.widths, step, thorough=True) for step in steps)
+        found = found._replace(farkas=next(filter(None, proofs), None))
     return found, best
 
 

@@ -18,7 +18,14 @@ from dmpc.solvers.interior_point.certificates import Farkas, prove_unbounded
 from dmpc.solvers.interior_point.matrices import Vectors
 from dmpc.solvers.interior_point.path import Path, Program, Scale
 from dmpc.solvers.interior_point.phase_one import EXACT, Diagnosis, diagnose
-from dmpc.solvers.interior_point.termination import Progress, accuracy, objective_error, polished
+from dmpc.solvers.interior_point.presolve import LEEWAY
+from dmpc.solvers.interior_point.termination import (
+    Progress,
+    accuracy,
+    objective_error,
+    polished,
+    primal_error,
+)
 
 _ITERATIONS, _STALLED_FOR = 200, 20  # on one path, where nothing else is left to try
 _SHORT_STEP, _SHORT_IN_A_ROW = 0.05, 2  # such steps show a warm start stuck at the wrong limits
@@ -28,6 +35,7 @@ _FORCING = 1e-3  # the share of a guess's error that a Krylov method may leave
 _FIRST_RISE = 3.0  # of the error, as a shifted plan's own error shows in the first step
 _GROWTH = 10.0  # of the variables, which shows an active set that leaves the cost unbounded
 _ROOM, _MARGIN = 1e-9, 1.5  # limits are widened by the first, plus the second times what they miss
+_BEYOND = 1e-2  # of what a point misses a limit by: the room that the moved limit leaves
 _RESTARTS = ((1.0, 1.0), (30.0, 100.0), (1e3, 0.1))  # factors of the scale and the regularisation
 
 
@@ -53,13 +61,14 @@ class Search:
         self.path: Path | None = None  # the latest
         self.farkas: Farkas | None = None
         self.ray: Array | None = None
+        self.moved_limits = False
         program.kkt.deadline = budget.deadline
 
     def run(self, guess: tuple[Array, Array] | None, structural: Mask | None) -> Status:
         """Solve, from a guess of z and y if there is one.
 
         `structural` marks the entries of v whose limits phase one may not widen. Without it there
-        is no phase one: the first sign of trouble ends the search as NUMERICAL.
+        is no phase one: trouble beyond a hair's breadth ends the search as NUMERICAL.
         """
         self._keeps_best = structural is not None
         try:
@@ -69,7 +78,9 @@ class Search:
                 return Status.SOLVED
             if self._from_cold():
                 return Status.SOLVED
-            return Status.NUMERICAL if structural is None else self._recover(structural)
+            if structural is not None:
+                return self._recover(structural)
+            return Status.SOLVED if self._with_limits_met() else Status.NUMERICAL
         except Exhausted as end:
             return Status.SOLVED if self._quality.grade == _STRICT else end.status
         except (ZeroDivisionError, OverflowError):  # in scales, on which all ranks agree
@@ -129,6 +140,27 @@ class Search:
         v, y, scale = start.estimate(program)
         self._estimate = start.Estimate(v.copy(), y, scale) if self._keeps_best else None
         return self._follow(Path(program, start.cold(program, v, y, scale), scale), wary=True)
+
+    def _with_limits_met(self) -> bool:
+        """If the path was stopped by a hair, move the limits that it misses to its last point.
+
+        A plan that rides its limits leaves the next problem infeasible by the last solve's error.
+        Widening all limits would let every step of a closed loop add to that conflict.
+        """
+        path, program = self.path, self._program
+        if not (path and path.finite and primal_error(path) < LEEWAY):
+            return False
+        (_, lower, upper, _), v, fixed = program.vectors, path.point.v, program.bounds.fixed
+        v[program.matrices.n :] += path.row
+        v += _BEYOND * (v - np.clip(v, lower, upper)) * ~fixed
+        np.minimum(lower, v, out=lower)
+        np.maximum(upper, v, out=upper)
+        lower[fixed] = upper[fixed] = v[fixed]
+        self._program, self.moved_limits = (
+            Program(program.kkt, program.vectors, program.space),
+            True,
+        )
+        return self._from_cold()
 
     def _recover(self, structural: Mask) -> Status:
         assert self.path and self._estimate

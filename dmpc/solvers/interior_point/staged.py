@@ -17,8 +17,8 @@ from dmpc.solvers.interior_point import general
 from dmpc.solvers.interior_point.equilibration import normalise
 from dmpc.solvers.interior_point.kkt import KKT
 from dmpc.solvers.interior_point.path import Program
-from dmpc.solvers.interior_point.softened import Softened
 from dmpc.solvers.interior_point.search import Search
+from dmpc.solvers.interior_point.softened import Softened
 from dmpc.solvers.interior_point.staged_direct import StagedDirect
 from dmpc.solvers.interior_point.staged_matrices import Pattern, StagedMatrices
 from dmpc.solvers.interior_point.staged_scaling import Units, new_vectors, split, stages
@@ -93,6 +93,7 @@ class StagedInteriorPoint:
     @np.errstate(all="ignore")  # diverging iterates overflow, and the iteration notices
     def solve(self, past: Array, start: Iterate | None, shift: bool, budget: Budget) -> Solution:
         qp, pattern, kkt = self._qp, self._pattern, self.set_up()
+        self.__dict__.pop("_search", None)  # to free its memory
         units, origin = self._scale_matrices(past), common_origin(qp, past)
         vectors = units.write_vectors(qp, past, origin, self._matrices, self._vectors)
         vectors, size = normalise(vectors, pattern.link)
@@ -126,7 +127,7 @@ class StagedInteriorPoint:
             np.nan_to_num(z, copy=False)
         np.minimum(np.maximum(z, qp.lb, out=z), qp.ub, out=z)
         iterate = Iterate(whole, stages(search.y, pattern) * of_multipliers)
-        if status is Status.SOLVED and search.path:
+        if status is Status.SOLVED and search.path and not search.moved_limits:
             violation = self._violation(search, units) * size
             measures = search.path.measures.objective * size * size, violation
         else:
@@ -172,9 +173,9 @@ class StagedInteriorPoint:
         """The most by which a hard row misses its limits, in its unit over the vectors' size."""
         assert search.path
         n, (_, lower, upper, _) = self._matrices.n, self._vectors
-        values = search.v[n:] + search.path.row
-        excess = stages(np.maximum(lower[n:] - values, values - upper[n:]), self._pattern)
-        hard = self._qp.compliance[:, :1] == 0
-        return self._pattern.link.largest(
-            (excess * (hard / units.rows)).max(initial=0.0, where=hard)
-        )
+        path, pattern = search.path, self._pattern
+        values, excess = np.add(search.v[n:], path.row, out=path.row), path.dual[n:]
+        np.subtract(lower[n:], values, out=excess)
+        np.maximum(excess, np.subtract(values, upper[n:], out=values), out=excess)
+        by_row = stages(excess, pattern).max(axis=1) / units.rows[:, 0]
+        return pattern.link.largest(by_row.max(initial=0.0, where=self._qp.compliance[:, 0] == 0))

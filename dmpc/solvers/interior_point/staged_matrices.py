@@ -6,6 +6,7 @@ share costs one sum a stage and not a copy of all their variables.
 """
 
 import copy
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from dmpc.linalg.staged_product import MAGNITUDES, PLAIN, SQUARES, StagedProduct
 from dmpc.linalg.vectors import padded
 from dmpc.qp.staged import SLACK, STATE, StagedQP
 from dmpc.solvers.interior_point.matrices import Matrices
-
 
 _FEW = 4.0  # terms in a row that count as one
 
@@ -133,6 +133,12 @@ class StagedMatrices(Matrices):
             self.values[:-1].reshape(-1, self.pitch)[:, : values.shape[1]] = values
         for derived in ("magnitudes", "squares", "_column_norms"):
             self.__dict__.pop(derived, None)
+
+    @cached_property
+    def _column_norms(self) -> Array:
+        """One for each run, which is its largest."""
+        norms = self.squares.columns(np.ones(self.m)).reshape(-1, self.pattern.stride)
+        return norms.max(axis=1, keepdims=True, initial=1.0)
 
     def mapped(self, function: np.ufunc) -> "StagedMatrices":
         twin = copy.copy(self)

@@ -57,7 +57,8 @@ class Units(NamedTuple):
         weights, compliances = split(matrices.diagonals, matrices.pattern)
         squares = self.columns[: qp.owned] ** 2
         weights[:], weights[:, -1] = qp.weight * squares, qp.last_weight * squares[:, 0]
-        compliances[:] = qp.compliance * self.rows**2
+        soft = np.flatnonzero(qp.compliance[:, 0])  # memory that is never written costs nothing
+        compliances[soft] = qp.compliance[soft] * self.rows[soft] ** 2
 
     def write_vectors(
         self,
@@ -127,7 +128,7 @@ def _offset(qp: StagedQP, pattern: Pattern, past: Array) -> Array:
 
 
 def _sizes(values: Array) -> Array:
-    return np.abs(values).max(axis=1)
+    return np.maximum(values.max(axis=1), -values.min(axis=1))
 
 
 def _limit_sizes(limits: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmpc._types import Array
 from dmpc.linalg.vectors import peak
 from dmpc.qp.general import Monitored
 from dmpc.solvers.interior_point import passes
@@ -102,6 +103,7 @@ def residual_errors(path: Path, floors: Scale, local: bool) -> Sequence[float]:
     magnitudes, n = program.matrices.magnitudes, program.matrices.n
     # These arrays are free between iterations.
     values, forces = program.space("dv1", len(v)), program.kkt.image
+    nearby = program.nearby_limits(program.kkt.scratch, values) if local else np.zeros(0)
     np.abs(v, out=values)
     sizes = np.abs(y, out=program.space("force", len(y)))
     magnitudes.both(values[:n], sizes, forces)
@@ -110,7 +112,7 @@ def residual_errors(path: Path, floors: Scale, local: bool) -> Sequence[float]:
         q += magnitudes.cross_terms(values[:n])
     errors = passes.relative_residuals(
         *(_LEAST_FLOOR * primal, floors.primal * primal, floors.dual * dual, program.bounds.start),
-        *(path.nearby_limits if local else np.zeros(0), magnitudes.diagonals, q, values, sizes),
+        *(nearby, magnitudes.diagonals, q, values, sizes),
         *(forces, s, path.dual, path.row, path.bound),
     )
     return largest(program.link, errors)
@@ -134,7 +136,8 @@ def _monitored_errors(path: Path, tol: float, monitored: Monitored) -> Accuracy:
     product = path.measures.largest_product
     tie: Array | float = 0.0
     if program.is_linear:
-        forces = matrices.magnitudes.columns(np.abs(path.point.y))[first]
+        sizes = np.abs(path.point.y, out=program.kkt.image[matrices.n :])
+        forces = matrices.magnitudes.columns(sizes, program.kkt.image[: matrices.n])[first]
         tie = (
             _TIE * (forces + np.abs(program.vectors.q[first]) + _LEAST_FORCE * dual) * (weight == 0)
         )
