@@ -10,7 +10,7 @@ from dmpc._types import Index, Mask
 from dmpc.linalg import riccati
 from dmpc.solvers.interior_point.staged_matrices import Pattern
 
-# Shared rows over the horizon. With more, and a Krylov method that runs anyway, the Schur complement
+# Shared rows times stages. With more, and a Krylov method that runs anyway, the Schur complement
 # keeps only each row's own block: the others cost more to factorise than the iterations they save.
 _FEW_SHARED = 300
 
