@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmpc._types import Array
+from dmpc._types import Array, Mask
 from dmpc.agents.decomposition import Assignment
 from dmpc.agents.message import Flag, Message
 from dmpc.agents.penalty import agreed
@@ -28,6 +28,9 @@ _GROWTH = 2.0  # of an unlimited signal's plan, before its announced range and w
 _FIRST_ADAPTATION = 10  # rounds; the intervals then grow, so that ρ settles
 _INTERVAL_GROWTH = 1.3
 _LARGEST_CHANGE = 4.0  # of ρ in one adaptation
+# The curvature of a subsystem at a state limit, over the model's. Much less lets platoons exceed
+# their limits in ten rounds, and much more slows their agreement.
+_AT_LIMITS = 50.0
 _SETTLED = 1e-6  # of the range; smaller changes are the local solver's noise, and leave ρ alone
 _LARGEST_GAIN = 1e4  # of ρ over the model's, either way
 _PENALTIES = 1e-100, 1e100  # ρ stays between these whatever is announced, so that nothing overflows
@@ -76,6 +79,7 @@ class Consensus:
             setattr(self, name, np.zeros(self._stages.shape))
         self.their_scales, self.gain = np.zeros((2, count)), np.ones(count)
         self.met, self.assumed = np.zeros((2, count), bool)  # ever heard; taken to be silent
+        self._limited = np.zeros(count, bool)  # met a state limit in this step
         self.penalty = np.zeros(count)
 
     def adopt(self, lines: slice, old: "Consensus", old_lines: slice) -> None:
@@ -99,6 +103,7 @@ class Consensus:
         self._planned = values * self._stages
         self._span = np.where(scales.span > 0, scales.span, scales.reach)  # as announced
         self._follow(self._planned)
+        self._has_plan = False  # in this step
         self._mark: tuple[Array, Array] | None = None
         self._next_adaptation = _FIRST_ADAPTATION
 
@@ -110,11 +115,13 @@ class Consensus:
             return self._terms_in_silence()
         return Terms(self.penalty, self.centre + self.price / self.penalty[:, None])
 
-    def take(self, values: Array) -> None:
+    def take(self, values: Array, at_limits: Mask) -> None:
         """Take the solution of the local problem."""
         self.values = values * self._stages
         self.multipliers = self.price + self.penalty[:, None] * (self.centre - self.values)
         self._follow(self.values)
+        self._limited = at_limits | (self._limited & self._has_plan)
+        self._stale = self._has_plan = True
         unheard = self.assumed | ~self.met
         self.multipliers[unheard] = -self.their_multipliers[unheard]
 
@@ -211,9 +218,9 @@ class Consensus:
         """A host's own terms in a row stand in for a member that has no estimate."""
         span, theirs = self.their_scales
         needed = self._owned | ~self._limit | (theirs == 0)
-        return needed * self._scales.curvature + self._scales.price / np.where(
-            span > 0, span, np.inf
-        )
+        return needed * self._scales.curvature * np.where(
+            self._limited, _AT_LIMITS, 1.0
+        ) + self._scales.price / np.where(span > 0, span, np.inf)
 
     def _choose_penalty(self) -> None:
         span = np.maximum(self._span, self.their_scales[0])

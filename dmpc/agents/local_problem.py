@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dmpc._types import Array
+from dmpc._types import Array, Mask
 from dmpc.agents.admm import Terms
 from dmpc.agents.decomposition import Assignment
 from dmpc.agents.local_network import LocalNetwork
@@ -29,6 +29,7 @@ from dmpc.solvers.staged import StagedSolver
 _WIDENINGS = 12  # attempts to lift the conflicts of an infeasible problem, one conflict each
 _ROOM = 0.02  # of the shortfall, added so that the widened problem has an interior; it doubles
 _MATRICES = "weight", "last_weight", "compliance", "value"
+_NEAR = 1e-3  # of a signal's travel in the plan: so near a limit, it is taken to be at it
 _DENSE = 2_000  # entries, below which a dense product is faster than a sparse one
 
 
@@ -118,6 +119,20 @@ class LocalProblem:
         """The common signals in the present plan: own ones, and the copies."""
         assert self._z is not None
         return self._on_stage @ self._z[:, 1:] + self._on_past @ self._z[:, :-1] + self._constant
+
+    def at_limits(self) -> Mask:
+        """For each common signal, whether it acts on a subsystem whose plan meets a state limit."""
+        assert self._z is not None
+        qp, z, met = self._posed, self._z, np.zeros(len(self._horizon.names) + 1, bool)
+        states = self._limited_states
+        found = [(self._state_parts, z[states, 1:], qp.lb[states], qp.ub[states])]
+        if len(rows := self._limit_rows):
+            values = self._in_limit_rows @ z[:, 1:] - qp.offset[rows]
+            found.append((qp.row_block[rows], values, qp.lower[rows], qp.upper[rows]))
+        for parts, values, lower, upper in found:
+            room = np.minimum(values - lower, upper - values).min(axis=1)
+            met[parts[room < _NEAR * np.ptp(values, axis=1)]] = True
+        return met[self._targets_of]
 
     def inputs(self) -> Array:
         """The agent's own inputs in the present plan."""
@@ -212,6 +227,14 @@ class LocalProblem:
         self._copies = np.array(  # (2, copied signals): their inputs and their states
             [horizon.inputs[len(local.entries["u"]) :], horizon.states[len(local.entries["x"]) :]]
         )
+        self._limited_states = horizon.states[: len(local.entries["x"])]
+        self._state_parts = qp.variable_block[self._limited_states]
+        limits = np.isin(horizon.tables.rows[0], (t.STATE_LIMIT, t.OUTPUT_LIMIT))
+        self._limit_rows = np.flatnonzero(limits)
+        self._in_limit_rows = qp.G[self._limit_rows][:, ::2]
+        interfaces = self._assignment.interfaces
+        targets = [horizon.number.get(i.target, -1) if i.source else -1 for i in interfaces]
+        self._targets_of = np.repeat(targets, [i.size for i in interfaces]).astype(int)
         count, signals = len(self.owned), local.reader.signals
         self._on_d, self._at_rest = np.zeros((count, signals["d"].size)), np.zeros((count, 1))
         rows, in_rows, first = [], [], 0

@@ -113,7 +113,7 @@ class Node:
         self.news = self.converged = False
         if self.status is Status.SOLVED:
             self.has_plan = True
-            consensus.take(problem.signals())
+            consensus.take(problem.signals(), problem.at_limits())
             if not self.silent and not problem.conflicts:
                 self.converged = not self.borders or self._convergence.reached(self._error(before))
         self.termination.conclude(self.converged)

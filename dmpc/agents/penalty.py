@@ -17,9 +17,6 @@ from dmpc.model.parts import Joint, Penalty, Subsystem
 _FREQUENCIES = 8  # spaced by equal factors, from a quarter wave a horizon to the fastest
 _NO_RANGE = 1e-50
 _SINGULAR = 1e-9  # added to a unit diagonal, for inputs that cancel each other at no cost
-# Curvatures without limits are too low once limits bind, and too high a penalty costs less than
-# too low a one.
-_COUPLING_FACTOR = 2.0
 
 
 class _Response(NamedTuple):
@@ -74,7 +71,7 @@ def agreed(ours: Array, theirs: Array, limits: Mask, span: Array) -> Array:
     It is the geometric mean of the two curvatures. On `limits`, the rows of constraints and meters,
     the host's estimate stands for its prices and adds to the member's.
     """
-    mean = _COUPLING_FACTOR * np.sqrt(ours) * np.sqrt(theirs)
+    mean = np.sqrt(ours) * np.sqrt(theirs)
     penalty = np.where(limits | (mean == 0), ours + theirs, mean)
     return np.where(penalty > 0, penalty, np.where(span > _NO_RANGE, span, 1.0) ** -2.0)
 

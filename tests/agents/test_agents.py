@@ -60,12 +60,15 @@ def test_ten_rounds_under_loss_give_the_same_inputs_in_any_units(seed):
 
 
 @pytest.mark.parametrize(
-    "plant", [plants.mass_grid(16), plants.platoon(12)], ids=["grid", "platoon"]
+    "plant", [plants.mass_grid(16, 2), plants.platoon(12, 2)], ids=["grid", "platoon"]
 )
 def test_ten_rounds_with_30_percent_loss_are_near_the_central_loop(plant):
     central, run = (
-        dmpc.simulate(controller, plants.start(plant), 15)
-        for controller in (dmpc.MPC(plant, 20), dmpc.Agents(plant, 20, links=dmpc.Links(loss=0.3)))
+        dmpc.simulate(controller, plants.start(plant, 2), 16)
+        for controller in (
+            dmpc.MPC(plant, 20),
+            dmpc.Agents(plant, 20, links=dmpc.Links(loss=0.3, seed=2)),
+        )
     )
     limits = np.concatenate([plant[name]["x_max"] for name in plant.names])
     assert run.cost == pytest.approx(central.cost, rel=0.005)
