@@ -115,20 +115,25 @@ class Clarabel(Peer):
 
         self.qp = qp = Stacked(net, horizon)
         eye = sparse.eye(len(qp.lb))
-        sides = self._sides(np.zeros(qp.n_x), np.zeros(qp.n_u))
-        self.kept = np.isfinite(sides)
-        rows = sparse.vstack([qp.A, qp.C, -qp.C, eye, -eye], "csr")[self.kept]
-        settings = clarabel.DefaultSettings()
+        self.rows = sparse.vstack([qp.A, qp.C, -qp.C, eye, -eye], "csr")
+        self.P = sparse.csc_matrix(sparse.triu(qp.P))
+        self.settings = settings = clarabel.DefaultSettings()
         settings.verbose = settings.presolve_enable = False
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
-        equalities = qp.A.shape[0]
+        self._set_up(self._sides(np.zeros(qp.n_x), np.zeros(qp.n_u)))
+
+    def _set_up(self, sides):
+        """It takes only finite limits, so this is repeated when a schedule sets or lifts one."""
+        import clarabel
+
+        self.kept, equalities = np.isfinite(sides), self.qp.A.shape[0]
+        rows = sparse.csc_matrix(self.rows[self.kept])
+        cones = [
+            clarabel.ZeroConeT(equalities),
+            clarabel.NonnegativeConeT(rows.shape[0] - equalities),
+        ]
         self.solver = clarabel.DefaultSolver(
-            sparse.csc_matrix(sparse.triu(qp.P)),
-            qp.q,
-            sparse.csc_matrix(rows),
-            sides[self.kept],
-            [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(rows.shape[0] - equalities)],
-            settings,
+            self.P, self.qp.q, rows, sides[self.kept], cones, self.settings
         )
 
     def _sides(self, x, u_prev):
@@ -138,8 +143,13 @@ class Clarabel(Peer):
     def step(self, x, u_prev, schedules):
         if schedules:
             self.qp.read(schedules)
-            self.solver.update(q=self.qp.q)
-        self.solver.update(b=self._sides(x, u_prev)[self.kept])
+        sides = self._sides(x, u_prev)
+        if not schedules:
+            self.solver.update(b=sides[self.kept])
+        elif np.array_equal(np.isfinite(sides), self.kept):
+            self.solver.update(q=self.qp.q, b=sides[self.kept])
+        else:
+            self._set_up(sides)
         solution = self.solver.solve()
         self.z, self.solved = solution.x, str(solution.status) == "Solved"
         return np.array(self.z[: self.qp.n_u])

@@ -37,9 +37,9 @@ def canal(size: int, seed: int = 0, dt: float = PERIOD) -> Network:
     net = Network(dt=0)
     for k, (surface, delay) in enumerate(draws):
         flow, rise = _OFFTAKE * (size - k), 60 / surface
-        limits = {"x_min": -_BAND, "x_max": _BAND, "u_min": 0, "u_max": 2 * flow}
-        costs = {"Q": 100, "R": 0, "S": 10, "soft": 1e4}
-        point = {"u_op": flow, "d_op": _OFFTAKE}
+        limits: dict[str, Any] = {"x_min": -_BAND, "x_max": _BAND, "u_min": 0, "u_max": 2 * flow}
+        costs: dict[str, Any] = {"Q": 100, "R": 0, "S": 10, "soft": 1e4}
+        point: dict[str, Any] = {"u_op": flow, "d_op": _OFFTAKE}
         net.add(f"pool{k + 1}", 0, rise, E=-rise, delay=delay, **limits | costs | point | _SIGNALS)
         if k:
             net.couple(source=f"pool{k + 1}", target=f"pool{k}", B=-60 / draws[k - 1][0])

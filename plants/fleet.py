@@ -45,9 +45,7 @@ def ev_fleet(size: int, seed: int = 0, *, R: float = 0.001) -> Network:
     net = Fleet(PERIOD)
     net.visits = dict(zip(names, zip(*(d.tolist() for d in draws), strict=True), strict=True))
     for name in names:
-        net.add(
-            name, A=1, B=0.45, Q=0, R=R, x_min=0, x_max=60, u_min=0, u_max=MAX_POWER, **_SIGNALS
-        )
+        net.add(name, A=1, B=0.45, Q=0, R=R, x_max=60, u_min=0, u_max=MAX_POWER, **_SIGNALS)
     net.meter("site", u=dict.fromkeys(names, 1.0), buy=0.1, upper=3.0 * size)
     return net
 
@@ -60,7 +58,7 @@ def schedules(net: Network, steps: Array) -> dict[str, Any]:
     hour = FIRST_HOUR + PERIOD * steps
     return {
         "u_max": MAX_POWER * ((arrival <= steps) & (steps < departure)),
-        "x_min": need * (steps == departure),
+        "x_min": np.where(steps == departure, need, -np.inf),
         "buy": {"site": 0.1 + 0.05 * np.cos(np.pi * (hour - 18) / 12)},
         "upper": {"site": len(net) * (3 - 0.5 * np.cos(np.pi * (hour - 19) / 12))},
     }

@@ -111,8 +111,8 @@ def with_hindsight(
     """The best plan for all steps at once, from empty states."""
     if horizon is not None or make is not dmpc.MPC:
         raise ValueError("--hindsight is one central plan, so it takes no --horizon or --agents")
-    mpc = dmpc.MPC(net, steps, **{"tol": 1e-7} | options)  # so that the bill's digits are right
-    plan = mpc.solve(np.zeros(net.n_x), **schedules)
+    options.setdefault("tol", 1e-7)  # so that the bill's digits are right
+    plan = dmpc.MPC(net, steps, **options).solve(np.zeros(net.n_x), **schedules)
     if plan.status != "solved":
         raise dmpc.SolveError(explain(plan), plan)
     return plan
@@ -192,11 +192,11 @@ def _plot(schedule: Schedule) -> Any:
         extent=(*dates.date2num(edges[[0, -1]]), size - 0.5, -0.5),
     )
     named = range(0, size, -(-size // 10))
-    powers.set_yticks(named, [_label(schedule.names[k]) for k in named], fontsize="small")
+    powers.set_yticks(named, [_label(schedule.names[k], k) for k in named], fontsize="small")
     powers.figure.colorbar(image, cax=powers.inset_axes((1.02, 0, 0.02, 1)), label="charging, kW")
 
     shown = np.argsort(-np.abs(schedule.power).sum(axis=1), kind="stable")[:_SHOWN]
-    labels = [_label(schedule.names[k]) for k in shown]
+    labels = [_label(schedule.names[k], k) for k in shown]
     if size > 1 and np.ptp(schedule.energy, axis=0).max() < 1e-2:  # as equal batteries do
         shown, labels = shown[:1], ["each"]
     lines = [energies.plot(edges[1:], schedule.energy[k], lw=1.2)[0] for k in shown]
@@ -216,7 +216,11 @@ def _legend(ax: Any, lines: list[Any], labels: list[str]) -> None:
     ax.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
 
-def _label(name: str) -> str:
-    """A user's name as Matplotlib draws it: short, and not as a formula."""
-    name = printable(name)
+def _label(name: str, position: int) -> str:
+    """A user's name as Matplotlib can draw it: short, in its font, and not as a formula."""
+    from matplotlib.font_manager import FontProperties, findfont, get_font
+
+    name, glyphs = printable(name), get_font(findfont(FontProperties())).get_charmap()
+    if not all(ord(letter) in glyphs for letter in name):
+        return f"number {position + 1}"
     return (name if len(name) <= 20 else name[:19] + "…").replace("$", r"\$")

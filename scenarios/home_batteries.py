@@ -152,7 +152,8 @@ def _read(
     homes = _homes(table)
     if len(table.cells) < 2:
         raise ValueError(f"{table.path} needs two rows or more, which tell the length of a step")
-    units = {"price": "[$€£]", **dict.fromkeys(homes, "kw")}
+    units: dict[Any, str] = {"price": "[$€£]"}
+    units |= dict.fromkeys(homes, "kw")
     values = read_numbers(table, units, decimal)
     times = read_times(table, ["time"], dates, timezone, even=True)
     order = np.argsort(times.instants, kind="stable")

@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dmpc._types import Array, Index
+from dmpc.display.text import count
 from plants._common import generator
 from scenarios.billing import check_size
 from scenarios.reading.numbers import read_numbers
@@ -33,8 +34,8 @@ class Visits(NamedTuple):
     energy: Array  # in kWh
     power: Array  # the most, in kW
 
-    def take(self, chosen: Array) -> "Visits":
-        return Visits(*(column[chosen] for column in self))
+    def take(self, chosen: Any) -> "Visits":
+        return Visits._make(column[chosen] for column in self)
 
     def at_once(self, steps: int) -> Array:
         """The total power if each car charges at full power from its arrival on."""
@@ -106,7 +107,7 @@ def generate(stations: int, days: int, max_power: float, seed: int = 0) -> Sessi
         np.datetime64("2024-01-01T00:00:00"),
     )
     visits = Visits(station, arrival, departure, energy, np.full(len(day), max_power))
-    return _within_reach(Sessions(names, visits, Times(start[None]), start, []))
+    return _within_reach(Sessions(names, visits, Times(np.array([start])), start, []))
 
 
 def read(
@@ -151,9 +152,9 @@ def _within_reach(sessions: Sessions) -> Sessions:
     """A car gets the energy that it asks for, or all that its stay allows."""
     visits = sessions.visits
     energy = np.minimum(visits.energy, PERIOD * visits.power * (visits.departure - visits.arrival))
-    if short := np.count_nonzero(energy < visits.energy - 1e-9):
+    if short := int(np.count_nonzero(energy < visits.energy - 1e-9)):
         sessions.notes.append(
-            f"{short:,} of the stays are too short for the energy asked for, by "
-            f"{(visits.energy - energy).sum():,.2f} kWh in all; those cars charge at full power"
+            f"The stay of {count(short, 'car')} is too short for the energy asked for, by "
+            f"{(visits.energy - energy).sum():,.2f} kWh in all"
         )
     return sessions._replace(visits=visits._replace(energy=energy))

@@ -79,7 +79,7 @@ def read_table(path: str | os.PathLike[str], required: Mapping[str, str]) -> Tab
     except pd.errors.ParserError:
         raise ValueError(f"{name}: a quotation mark is opened and not closed") from None
     cells = cells.fillna("")
-    breaks = sum(cells[k].str.count("\n") for k in cells)  # a quoted cell may span lines
+    breaks: Any = sum(cells[k].str.count("\n") for k in cells)  # a quoted cell may span lines
     cells.index = first + 1 + cells.index + (breaks.cumsum() - breaks).to_numpy()
     cells = cells.apply(lambda column: column.str.strip())
     headings = dict(enumerate(cells.iloc[0]))

@@ -45,10 +45,8 @@ class Times(NamedTuple):
         if self.offsets is None:
             return clock
         minutes = (self.offsets // np.timedelta64(1, "m")).tolist()
-        signed = (("-" if m < 0 else "+", *divmod(abs(m), 60)) for m in minutes)
-        return [
-            t + "{}{:02}:{:02}".format(*offset) for t, offset in zip(clock, signed, strict=True)
-        ]
+        zones = (f"{'-' if m < 0 else '+'}{abs(m) // 60:02}:{abs(m) % 60:02}" for m in minutes)
+        return [time + zone for time, zone in zip(clock, zones, strict=True)]
 
 
 def read_times(
