@@ -23,6 +23,8 @@ _ITERATIONS, _SOLVES = 10, 2.5  # of a typical solve, and linear solves in an it
 _KRYLOV_ITERATIONS = 8.0  # for a linear solve with couplings, until solves have shown better
 _VECTORS = 24  # the numbers that the iteration keeps for each variable or row and stage
 _LARGEST_FACTOR = 200_000_000  # numbers in a direct factor that is only a choice
+# Without couplings the sweeps are exact, while a direct factor is regularised and must be refined.
+_REFINED = 2.5
 _SHIFT_ROW = 2  # entries in a row that only passes a value on, and fills nothing in
 
 
@@ -60,7 +62,7 @@ class Work:
         self._direct_numbers = height * width + 20 * len(pattern.row) * steps
         solve = 2 * height * width * _FACTOR_ENTRY + product + 8 * _CALL
         factor = height * width**2 / 2 * _MULTIPLICATION + 25 * len(pattern.row) * steps * _NUMBER
-        self._by_direct = common + factor + _SOLVES * solve
+        self._by_direct = (common + factor + _SOLVES * solve) * (1 if tiling.coupled else _REFINED)
         if link.size > 1 or self._direct_numbers > max(_LARGEST_FACTOR, self._riccati_numbers):
             self._by_direct = math.inf
 
