@@ -24,6 +24,7 @@ _SHORTEST = 1e-13  # of the period. The solution has no continuation, or it leav
 _SHORTEST_IN_DOMAIN = 1e-4  # the same, for explicit steps that meet NaN
 _ROUNDING = 1e-14  # relative to the terms that f sums up
 _IMPLICIT_JACOBIAN_ERROR = 1e-3  # between one step and two half steps, which are far better
+_JACOBIAN_STEPS = 40  # enough for any fast mode to decay. Later gaps come from a kink or a root.
 _NEWTON_ITERATIONS = 8
 
 _DORMAND_PRINCE = [
@@ -53,6 +54,8 @@ def integrate(points: Points, period: float, width: int, tolerance: float, usual
     first = points(x, max(width, n))
     terms = np.einsum("ijp,jp->ip", abs(first[:, 1:]), abs(points.z[: max(width, n)]))
     noise = _ROUNDING * (abs(x) + period * terms) + np.finfo(float).tiny
+    negligible = 0.01 * tolerance * _scale(usual, x, x, x, 1.0)
+    floors = np.array([noise / _STIFF, negligible])
     speed = period * _spectral_radius(first[:, 1 : 1 + n])
     stiff = speed > _STIFF
     longest = np.where(stiff, period, period / np.maximum(np.ceil(speed / _LONGEST_EXPLICIT), 1))
@@ -73,7 +76,8 @@ def integrate(points: Points, period: float, width: int, tolerance: float, usual
             before, pieces = result[:, :, these], np.ceil(left[these] / h[these] - 1e-9).clip(1)
             step = left[these] / pieces
             if implicit:
-                after, error, excess = _radau_twice(some, before, step, noise[:, these])
+                after, error, excess = _radau_twice(some, before, step, floors[:, :, these])
+                excess *= number < _JACOBIAN_STEPS
             else:
                 slope = first[:, : 1 + width, these] if number == 0 else some(before[:, 0], width)
                 after, error, excess = *_dormand_prince(some, before, slope, step), 0.0
@@ -97,7 +101,7 @@ def integrate(points: Points, period: float, width: int, tolerance: float, usual
     return result
 
 
-def _scale(usual: Array, first: Array, before: Array, after: Array, steps: Array) -> Array:
+def _scale(usual: Array, first: Array, before: Array, after: Array, steps: Array | float) -> Array:
     """What each state's error is relative to, in a step of which `steps` make a period.
 
     That is the state's size, but at most a hundred times its motion, as a temperature in kelvin
@@ -138,21 +142,26 @@ def _dormand_prince(points: Points, start: Array, slope: Array, h: Array) -> tup
     return at, h * (error + _ERROR[6] * points(at[:, 0], 0)[:, 0])
 
 
-def _radau_twice(points: Points, start: Array, h: Array, noise: Array) -> tuple[Array, Array, Any]:
+def _radau_twice(points: Points, start: Array, h: Array, floors: Array) -> tuple[Array, Array, Any]:
     """Two half steps from `start`, their error, and their Jacobian's error over the one allowed."""
     n, columns, count = start.shape
     both, width = np.tile(np.arange(count), 2), max(columns - 1, n)
-    steps = _radau(points.take(both), start[:, 0, both], np.append(h, h / 2), width, noise[:, both])
+    steps = _radau(
+        points.take(both), start[:, 0, both], np.append(h, h / 2), width, floors[:, :, both]
+    )
     whole, half = steps[:, :, :count], steps[:, :, count:]
-    halves = _chain(_radau(points, half[:, 0], h / 2, width, noise), half)
+    halves = _chain(_radau(points, half[:, 0], h / 2, width, floors), half)
     end, rough = (_chain(step[:, :columns], start) for step in (halves, whole))
     gap = end - rough
     excess = _spectral_radius(gap[:, 1 : 1 + n]) / _IMPLICIT_JACOBIAN_ERROR if columns > 1 else 0.0
     return end, gap[:, 0] / 7, excess  # stiffness lowers the order to 3
 
 
-def _radau(points: Points, x: Array, h: Array, width: int, noise: Array) -> Array:
-    """One step, or NaN where Newton's method does not find its three stages."""
+def _radau(points: Points, x: Array, h: Array, width: int, floors: Array) -> Array:
+    """One step, or NaN where Newton's method does not find its three stages.
+
+    `floors` are a correction and a residual that count as zero.
+    """
     n, count = x.shape
     stages = points.take(np.tile(np.arange(count), 3))
     change = np.zeros((n, 3, count))
@@ -168,8 +177,9 @@ def _radau(points: Points, x: Array, h: Array, width: int, noise: Array) -> Arra
         solved = solved.reshape(count, n, 3, -1).transpose(1, 3, 2, 0)
         change += solved[:, 0]
         # Convergence is quadratic, so the error left is far below the last correction.
-        bound = 1e-6 * abs(change).max(axis=1) + 1e-12 * abs(x) + noise / _STIFF
+        bound = 1e-6 * abs(change).max(axis=1) + 1e-12 * abs(x) + floors[0]
         unsettled = (abs(solved[:, 0]).max(axis=1) > bound).any(axis=0)
+        unsettled &= ~(abs(right[..., 0]).max(axis=2).T <= floors[1]).all(axis=0)
         if not unsettled.any():
             break
     end = _start(x + change[:, 2], width)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from dmpc._types import Array, Index
+from dmpc._types import Array, Index, Mask
 from dmpc.nonlinear.stages import Point, Stages
 from dmpc.qp.staged import INPUT, STATE, StagedQP
 
@@ -52,21 +52,11 @@ class Program:
         entries = np.full((len(self._entry_rows), self.qp.steps), 0.5)
         return self._with(entries, self.qp.offset)
 
-    def linearized(self, point: Point, damping: Array | None = None) -> StagedQP:
-        """The Gauss-Newton problem at a point, plus ½ damping · (u − the point's u)²."""
-        qp = self.qp
-        offset = _wide(qp.offset, qp.steps)
+    def linearized(self, point: Point) -> StagedQP:
+        """The Gauss-Newton problem at a point."""
+        offset = _wide(self.qp.offset, self.qp.steps)
         offset[self.rows] += point.value - self.times(point.jacobian, point.signals)
-        qp = self._with(point.jacobian, offset)
-        if damping is None:
-            return qp
-        weight, last_weight, centre = qp.weight.copy(), qp.last_weight.copy(), qp.centre
-        weight[self.inputs] += damping[:, None]
-        last_weight[self.inputs] += damping
-        centre, added = _wide(centre, qp.steps), damping[:, None]
-        towards = point.z[self.inputs, 1:] - centre[self.inputs]
-        centre[self.inputs] += added / (self._weights[self.inputs] + added) * towards
-        return replace(qp, weight=weight, last_weight=last_weight, centre=centre)
+        return self._with(point.jacobian, offset)
 
     def linear_model(self, point: Point, own: Array) -> Point:
         """The point with these own variables, if φ were its linearisation at `point`."""
@@ -93,14 +83,33 @@ class Program:
         """The product of φ's Jacobian and signals, stage by stage."""
         return self._by_line @ (jacobian * signals[self.stages.functions.columns])
 
+    def gradient(self, point: Point, multipliers: Array) -> Array:
+        """What φ, in this rank's rows, adds to the Lagrangian's gradient by the own variables."""
+        return -self._by_variable(point.jacobian * multipliers[self._entry_rows])
+
     def gradient_terms(self, point: Point, multipliers: Array) -> Array:
         """The size of what the Lagrangian's gradient by each input sums up, at each stage."""
         qp, inputs = self.qp, self.inputs
-        terms = np.zeros((len(qp.variable_block), qp.steps))
-        through = abs(point.jacobian * multipliers[self._entry_rows])
-        np.add.at(terms, self.stages.functions.columns, through)
-        terms = terms[inputs] + (abs(qp.G).T @ abs(multipliers))[2 * inputs] + abs(qp.price[inputs])
+        terms = self._by_variable(abs(point.jacobian * multipliers[self._entry_rows]))[inputs]
+        terms += (abs(qp.G).T @ abs(multipliers))[2 * inputs] + abs(qp.price[inputs])
         return terms + abs(self._weights[inputs] * (point.z[inputs, 1:] - qp.centre[inputs]))
+
+    def jumps_alone(self, left: Point, right: Point, threshold: float) -> Mask:
+        """Whether each own variable is the only one whose derivative jumps, in each of its rows."""
+        sizes = abs(left.jacobian) + abs(right.jacobian)
+        jumps = 1.0 * (abs(right.jacobian - left.jacobian) > threshold * sizes)
+        entries = self._place_jacobian @ jumps != 0  # an entry may occur in several terms
+        rows = np.arange(len(self.qp.lower)).repeat(np.diff(self._row_start))
+        shared = (_adding(rows, len(self.qp.lower)) @ (1.0 * entries) > 1)[self._entry_rows]
+        return (self._by_variable(jumps) > 0) & (self._by_variable(jumps * shared) == 0)
+
+    def _by_variable(self, entries: Array) -> Array:
+        """The sums of the Jacobian's lines by own variable, each at the stage that holds it."""
+        columns, qp = self.stages.functions.columns, self.qp
+        sums = (_adding(columns, len(qp.variable_block)) @ entries)[: qp.owned]
+        states = qp.role == STATE
+        sums[states] = np.c_[sums[states, 1:], np.zeros(states.sum())]
+        return sums
 
     def residuals(self, z: Array, value: Array) -> Array:
         """By how much each row exceeds its limits at z, which has ghosts, if φ has this value."""
@@ -136,6 +145,13 @@ class Program:
         return replace(
             self.qp, value=value, offset=offset, row_start=self._row_start, column=self._column
         )
+
+
+def with_cost(qp: StagedQP, weight: Array, centre: Array) -> StagedQP:
+    """The problem plus ½ weight · (z − centre)², up to a constant. Both are (owned, steps)."""
+    total = qp.weights() + weight
+    moved = qp.centre + weight / np.where(weight > 0, total, 1.0) * (centre - qp.centre)
+    return replace(qp, weight=total, last_weight=total[:, -1].copy(), centre=moved)
 
 
 def _adding(targets: Index, size: int) -> sparse.csr_array:

@@ -105,6 +105,7 @@ class SQP:
         qp, start = self._program.qp, self.iterate
         if start and self._shift:
             start = start.shifted(qp)
+        self._stages.deadline = deadline
         qps = Subproblems(self.settings, deadline, qp, past)
         if qps.log:
             for sentence in self._stages.functions.untraced()[:_MOST_LISTED]:

@@ -1,5 +1,7 @@
 """The nonlinear part of the dynamics at all stages of a horizon."""
 
+import math
+from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +38,7 @@ class Stages:
         )
         roles = np.tile([t.U, t.X, t.SLACK], len(horizon.names))
         self.is_state = roles.repeat(horizon.tables.sizes[: t.SLACK + 1].T.ravel()) == t.X
+        self.deadline = math.inf  # of the solve; evaluations can take longer than its QPs
         self.undefined = ""  # what was not finite, the last time that something was not
 
     def set_disturbance(self, d: Array | None) -> None:
@@ -53,9 +56,13 @@ class Stages:
             value, jacobian = self.functions(signals, derive, self._tolerance)
             error = self.functions.undefined(signals, value, jacobian)
         if self.link.total(error is not None):
-            self.undefined = max(self.link.gather_json(str(error or "")), key=bool)
+            self.deadline = math.inf  # of the solve; evaluations can take longer than its QPs
+        self.undefined = max(self.link.gather_json(str(error or "")), key=bool)
             return None
         return Point(z, signals, value - self._constant[self.functions.states, None], jacobian)
+
+    def late(self) -> bool:
+        return self.deadline < math.inf and self.link.largest(perf_counter() >= self.deadline) > 0
 
     def verify(self, own: Array) -> bool:
         """Whether the functions still are what was traced. If not, they have been traced again."""

@@ -13,6 +13,7 @@ _SAFETY = 2.0  # on the estimate of the inputs' error
 _UNMEASURED, _LEAST, _LEAST_DAMPED = 5.0, 0.25, 10.0
 _REMEMBERED = 5  # measurements, of which the worst counts
 _CONSTANT = 1e-3  # of tol. A Jacobian that changes less along a step belongs to a linear function.
+_ON_KINKS = 30.0  # on the defects allowed: each step crosses a kink, so they are of first order
 _ROUNDING = 1e-11  # of the terms of φ
 
 
@@ -31,6 +32,9 @@ class Stop:
     def restart(self) -> None:
         """The next step belongs to another iteration than the last."""
         self._before = None
+
+    def forget_rate(self) -> None:
+        self._ratios.clear()
 
     def estimate(self, u: Array, step: Array, damped: bool) -> tuple[float, float]:
         """The step's size, and how far its end may be from the optimum, both in spans.
@@ -52,11 +56,12 @@ class Stop:
         change = abs(trial.jacobian - point.jacobian)
         return not self._link.total((change > _CONSTANT * self._tol * abs(point.jacobian)).any())
 
-    def keeps_dynamics(self, point: Point, model: Point, trial: Point) -> bool:
+    def keeps_dynamics(self, point: Point, model: Point, trial: Point, kinks: bool) -> bool:
         """Whether φ agrees with its linearisation, against each state's range and its size."""
         program = self._program
         states = trial.z[program.stages.functions.states]
         allowed = self._tol * (0.1 * np.ptp(states, axis=1) + 0.01 * abs(states).max(axis=1))
+        allowed *= _ON_KINKS if kinks else 1.0
         excess = abs(trial.value - model.value) - allowed[:, None]
         if (excess > 0).any():
             signals = abs(trial.signals) + abs(point.signals)

@@ -52,6 +52,43 @@ def test_a_local_optimum_that_vanishes_in_closed_loop_is_left_for_a_better_one()
     assert run.inputs[0, 0] < -4.99 and run.inputs.max() > 4.99  # it has begun to swing
 
 
+TABLE = [0, 1, 2, 3], [0, 1, 1.5, 1.6]
+
+
+@pytest.mark.parametrize("form", [lambda f: f, untraceable])
+@pytest.mark.parametrize("reads", ["input", "state"])
+def test_an_optimum_on_a_breakpoint_of_a_table(reads, form):
+    """The table is concave and more is better, so its lines as limits make an equivalent QP."""
+
+    def f(x, u, d):
+        return np.array([u[0], 0.5 * x[1] + np.interp(u[0] if reads == "input" else x[0], *TABLE)])
+
+    case = cases.single(form(f), [0, 0], None, 6, Q=[0, 1], R=0.1, u_min=0, u_max=3)
+    lines = dmpc.Network(dt=1)
+    limits = {"u_min": [0, None], "u_max": [3, None]}
+    lines.add("plant", A=[[0, 0], [0, 0.5]], B=np.eye(2), Q=[0, 1], R=[0.1, 0], **limits)
+    minus = -np.array([[1, 0], [0.5, 0], [0.1, 0]])
+    on_x, on_u = (0 * minus, minus) if reads == "input" else (minus, 0 * minus)
+    lines.constrain(
+        "table", x={"plant": on_x}, u={"plant": on_u + np.array([0, 1])}, upper=[0, 0.5, 1.3]
+    )
+    mpc, exact, x = dmpc.MPC(case.net, 6), dmpc.MPC(lines, 6, tol=1e-7), case.x
+    for _ in range(2):
+        plan, expected = (c.solve(x, x_ref=[0, 4]) for c in (mpc, exact))
+        assert plan.status == "solved" and (abs(expected.inputs[0] - 2) < 1e-6).any()
+        assert_allclose(plan.inputs[0], expected.inputs[0], atol=3 * TOL)
+        x = plan.states[:, 1]
+
+
+def test_an_optimum_on_a_kink_in_two_variables_is_right_or_not_called_solved():
+    def f(x, u, d):
+        return 0.5 * x + np.minimum(u[0] + u[1], 1.0)
+
+    case = cases.single(f, [0], None, 1, 2, R=[0.1, 0.4], u_min=-3, u_max=3)
+    plan = dmpc.MPC(case.net, 1, max_iter=150).solve(0.0, x_ref=5.0)
+    assert plan.status != "solved" or np.allclose(plan.inputs[:, 0], [0.8, 0.2], atol=6 * TOL)
+
+
 @pytest.mark.parametrize("name", ["grid", "oscillators", "tanks", "reactor"])
 def test_real_time_costs_within_a_hundredth(name):
     case = cases.NAMED[name]()
