@@ -202,7 +202,8 @@ class DAQP(Peer):
             unforced = np.zeros(len(self.free))
             unforced[~self.free] = self.dynamics.solve(qp.b(x))
             gradient = self.by_input.T @ (qp.P @ unforced + qp.q)
-            low, high = self._sides(*qp.sides(u_prev), unforced)
+            # A limit of the last active set must stay finite when a schedule lifts it.
+            low, high = np.clip(self._sides(*qp.sides(u_prev), unforced), -1e4, 1e4)
         else:
             np.dot(self.drift, x, out=self.states)
             if len(self.moves):
