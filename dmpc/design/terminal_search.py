@@ -12,7 +12,7 @@ from dmpc.design.scaled import list_subsystems
 from dmpc.design.small_gain import CONTRACTION, SmallGain
 from dmpc.design.stage import Stage, with_input
 from dmpc.design.terminal_cost import candidate_gains, dominant_cost, least_factor, magnitude, own
-from dmpc.linalg.small_blocks import Sparse
+from dmpc.linalg.small_blocks import Sparse, block_diagonal
 
 _MARGIN = 1.01  # on the stage cost, so that the decrease survives rounding
 _FINALISTS = 3  # gains for which a cost is sought, which is the slow part
@@ -83,7 +83,7 @@ def verified_sets(plant: Augmented, loop: Loop, H: Sparse) -> tuple[list[Array],
     polytopes = [Polytope(rows) for _, rows in split(H, plant.starts)]
     contraction, used = CONTRACTION, 1.0
     if _widest(plant) <= MAX_LP_STATES:
-        H = Sparse(sparse.block_diag([polytope.rows for polytope in polytopes]))
+        H = block_diagonal([polytope.rows for polytope in polytopes])
         directions = sparse.vstack([H @ loop.closed, loop.limits])
         values = product_support(polytopes, plant.starts, directions)
         contraction, used = float(values[: H.shape[0]].max()), values[H.shape[0] :].max()

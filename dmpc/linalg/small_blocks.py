@@ -118,7 +118,12 @@ def block_weight(weights: Sequence[Array]) -> Sparse:
     """The block-diagonal matrix of weights, each a diagonal or a matrix."""
     if all(weight.ndim == 1 for weight in weights):
         return diagonal(np.concatenate([np.zeros(0), *weights]))
-    return Sparse(sparse.block_diag([np.diag(w) if w.ndim == 1 else w for w in weights]))
+    return block_diagonal([np.diag(w) if w.ndim == 1 else w for w in weights])
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Sparse:
+    """The sparse matrix with these blocks. SciPy warns unless one of them is sparse already."""
+    return Sparse(sparse.block_diag([Sparse(blocks[0]), *blocks[1:]]))
 
 
 def flip(stack: NDArray[Any]) -> Array:
