@@ -179,7 +179,7 @@ def _radau(points: Points, x: Array, h: Array, width: int, floors: Array) -> Arr
         # Convergence is quadratic, so the error left is far below the last correction.
         bound = 1e-6 * abs(change).max(axis=1) + 1e-12 * abs(x) + floors[0]
         unsettled = (abs(solved[:, 0]).max(axis=1) > bound).any(axis=0)
-        unsettled &= ~(abs(right[..., 0]).max(axis=2).T <= floors[1]).all(axis=0)
+        unsettled &= ~(floors[1] >= abs(right[..., 0]).max(axis=2).T).all(axis=0)
         if not unsettled.any():
             break
     end = _start(x + change[:, 2], width)

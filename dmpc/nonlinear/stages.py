@@ -56,8 +56,7 @@ class Stages:
             value, jacobian = self.functions(signals, derive, self._tolerance)
             error = self.functions.undefined(signals, value, jacobian)
         if self.link.total(error is not None):
-            self.deadline = math.inf  # of the solve; evaluations can take longer than its QPs
-        self.undefined = max(self.link.gather_json(str(error or "")), key=bool)
+            self.undefined = max(self.link.gather_json(str(error or "")), key=bool)
             return None
         return Point(z, signals, value - self._constant[self.functions.states, None], jacobian)
 
