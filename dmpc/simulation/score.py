@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from dmpc._types import Array
+from dmpc.linalg.small_blocks import block_diagonal
 from dmpc.model.parts import Meter, Penalty, Soft
 from dmpc.model.reader import ScheduleReader
 from dmpc.model.schedules import Schedules
@@ -123,7 +123,7 @@ class Score:
         diagonal = np.broadcast_to(scheduled * ~in_matrix[:, None], errors.shape)
         self.cost += 0.5 * np.einsum("ik,ik,ik->k", diagonal, errors, errors)
         if any(dense):
-            matrix = sparse.block_diag([w for w, full in zip(weights, dense, strict=True) if full])
+            matrix = block_diagonal([w for w, full in zip(weights, dense, strict=True) if full])
             self.cost += 0.5 * np.einsum("ik,ik->k", errors[in_matrix], matrix @ errors[in_matrix])
 
     def _add_limits(
