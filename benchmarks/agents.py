@@ -6,6 +6,7 @@ Nothing here is timed, so the figures do not depend on the machine.
 """
 
 import argparse
+from collections import defaultdict
 
 import numpy as np
 
@@ -14,7 +15,7 @@ import plants
 from benchmarks.loops import window
 from benchmarks.report import table
 
-SEEDS = 3  # of the lost messages; the worst run counts
+SEEDS = 3  # of the plant, its start and the lost messages; the worst run counts
 LOSS = 0.3
 
 
@@ -31,17 +32,21 @@ def loss(short):
     """Ten rounds a step, on tracking plants."""
 
     def rows():
-        for plant, size, steps in (("mass_grid", 16, 40), ("platoon", 12, 60)):
-            net, steps = getattr(plants, plant)(size), 10 if short else steps
-            central, _ = closed_loop(dmpc.MPC(net, 20), net, steps)
-            limits = np.concatenate([net[name]["x_max"] for name in net.names])[:, None]
-            for share, delay in ((0, 0), (LOSS, 0), (LOSS, (0, 2))):
-                seeds = range(SEEDS if share and not short else 1)
-                links = (dmpc.Links(share, delay, seed) for seed in seeds)
-                runs = [closed_loop(dmpc.Agents(net, 20, links=k), net, steps)[0] for k in links]
-                cost = max((run.cost / central.cost - 1 for run in runs), key=abs)
-                excess = max(0, *((np.abs(run.states) / limits - 1).max() for run in runs))
-                yield f"`{plant}({size})`", f"{share:.0%}", delay, f"{cost:+.3%}", f"{excess:.2%}"
+        for plant, size, steps in (("mass_grid", 16, 30), ("platoon", 12, 40)):
+            steps, found = 10 if short else steps, defaultdict(list)
+            for seed in range(1 if short else SEEDS):
+                net = getattr(plants, plant)(size, seed)
+                x0 = plants.start(net, seed)
+                central = dmpc.simulate(dmpc.MPC(net, 20), x0, steps)
+                limits = np.concatenate([net[name]["x_max"] for name in net.names])[:, None]
+                for links in ((0, 0), (LOSS, 0), (LOSS, (0, 2))):
+                    agents = dmpc.Agents(net, 20, links=dmpc.Links(*links, seed))
+                    run = dmpc.simulate(agents, x0, steps)
+                    excess = max(0, (np.abs(run.states) / limits - 1).max())
+                    found[links].append((run.cost / central.cost - 1, excess))
+            for (share, delay), runs in found.items():
+                cost, excess = (max(values, key=abs) for values in zip(*runs, strict=True))
+                yield f"`{plant}({size})`", f"{share:.0%}", delay, f"{cost:+.2%}", f"{excess:.2%}"
 
     table(("Plant", "Loss", "Delay", "Cost over central", "State limit exceeded by"), rows())
 
@@ -49,16 +54,16 @@ def loss(short):
 def economic(short):
     """Fleets and buildings, which live on shared limits, with 30% loss."""
     cases = (
-        ("`ev_fleet(8)`", plants.ev_fleet(8), 32),
-        ("`ev_fleet(8, R=0)`", plants.ev_fleet(8, R=0), 32),
-        ("`building(4)`", plants.building(4), 24),
+        ("`ev_fleet(8)`", plants.ev_fleet(8), 32, (3, 10)),
+        ("`ev_fleet(8, R=0)`", plants.ev_fleet(8, R=0), 32, (3, 10)),
+        ("`building(4)`", plants.building(4), 24, (10, 30, 100)),
     )
 
     def rows():
-        for name, net, steps in cases:
+        for name, net, steps, budgets in cases:
             steps = 3 if short else steps
             central, schedules = closed_loop(dmpc.MPC(net, 48), net, steps)
-            for rounds in (10,) if short else (10, 30, 100):
+            for rounds in budgets[: 1 if short else None]:
                 agents = dmpc.Agents(net, 48, rounds=rounds, links=dmpc.Links(LOSS))
                 run, _ = closed_loop(agents, net, steps)
                 upper = {meter: net[meter]["upper"] for meter in run.flows}
@@ -84,14 +89,14 @@ def growth(short):
         for plant, horizon, sizes in (
             ("mass_grid", 20, (16, 100, 1000)),
             ("platoon", 20, (16, 100, 1000)),
-            ("ev_fleet", 48, (16, 64)),
+            ("ev_fleet", 48, (16, 48)),
             ("building", 48, (16,)),
         ):
             for size in sizes[: 1 if short else None]:
                 net = getattr(plants, plant)(size)
                 plan, error = first_step(net, horizon, 10)
                 traffic = f"{plan.bytes // plan.rounds:,}", f"{error:.1e}"
-                plan, error = first_step(net, horizon, 20 if short else 1000)
+                plan, error = first_step(net, horizon, 20 if short else 400)
                 solved = plan.rounds if plan.status == "solved" else f"over {plan.rounds}"
                 yield f"`{plant}({size})`", *traffic, solved, f"{error:.0e}"
 

@@ -47,6 +47,9 @@ class AgentPlan(Plan):
 class AgentController:
     """A controller whose work is done by nodes: all of a network's, or a single one."""
 
+    _net: Network
+    _reader: ScheduleReader
+
     def __init__(self, horizon: int, rounds: int, tol: float, terminal: str | None) -> None:
         self._options = Options(
             horizon,

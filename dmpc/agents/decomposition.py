@@ -160,9 +160,9 @@ def _of_coupling(
     whole = np.hstack([*blocks.values()])
     rows, columns = whole.any(axis=1), whole.any(axis=0)
     if columns.sum() <= rows.sum():
-        effect, signals = whole[:, columns], np.eye(len(columns))[columns]
+        effect, signals = whole[:, columns], np.eye(whole.shape[1])[columns]
     else:
-        effect, signals = np.eye(len(rows))[:, rows], whole[rows]
+        effect, signals = np.eye(len(whole))[:, rows], whole[rows]
     edges = np.cumsum([M.shape[1] for M in blocks.values()])[:-1]
     pieces = dict(zip(blocks, np.hsplit(signals, edges), strict=True))
     x, u, d = ({source: pieces[kind]} if kind in pieces else {} for kind in "xud")

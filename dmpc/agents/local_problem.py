@@ -51,6 +51,8 @@ class LocalProblem:
     for the rest of the step, because neighbours may have caused that and the plant needs an input.
     """
 
+    _weight: Array | None  # that of the solver's matrices, if it is known
+
     def __init__(
         self,
         local: LocalNetwork,
@@ -201,7 +203,7 @@ class LocalProblem:
         return matrices
 
     def _new_solver(self) -> StagedSolver:
-        self._weight: Array | None = None  # that of the solver's matrices, if it is known
+        self._weight = None
         qp = replace(self._qp, **self._weighted(self._qp, np.ones(len(self.owned))))
         return StagedSolver(qp, self._settings)
 

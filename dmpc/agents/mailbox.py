@@ -29,7 +29,9 @@ class Mailbox:
         """Keep an admitted message. One from a later step moves the node to that step."""
         queue, closing = self._queues[sender], message.flags & Flag.CLOSING
         if message.step < node.step:
-            return None if closing else node.drop("out of date")
+            if not closing:
+                node.drop("out of date")
+            return
         # A neighbour that took part in this step may well be in the next already.
         if message.step > node.step + (sender in self._ended):
             node.move_to(message.step)
@@ -40,7 +42,7 @@ class Mailbox:
             while queue:
                 queue.pop()
                 node.drop("out of date")
-            return None
+            return
         if closing and message.step == node.step:
             self._ended.add(sender)
         if len(queue) == _KEPT:
@@ -48,7 +50,6 @@ class Mailbox:
             node.drop("out of date")
         queue.append(message)
         self._overdue.discard(sender)
-        return None
 
     def complete(self, node: Node) -> bool:
         """Whether the present round has news, and from all who can be expected to send any."""

@@ -57,7 +57,7 @@ class Message(NamedTuple):
 
 
 class Malformed(Exception):
-    """The bytes are no message. The argument is the reason under which they are counted."""
+    """The bytes are no usable message. The argument is the reason under which they are counted."""
 
 
 def digest(text: str) -> int:

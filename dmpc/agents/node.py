@@ -119,8 +119,8 @@ class Node:
         self.termination.conclude(self.converged)
 
     def messages(self, closing: bool = False) -> dict[str, bytes]:
-        """The next round's message to each neighbour."""
-        self.round += 1
+        """The next round's message to each neighbour, or the one that closes the step."""
+        self.round += not closing
         consensus, scales, messages = self.consensus, self.consensus.announcement(), {}
         for name, border in self.borders.items():
             flags = Flag.HEARD.value * (border.round > 0) | Flag.CLOSING.value * closing
@@ -131,7 +131,7 @@ class Node:
                 self._identity,
                 border.identity,
                 self.step,
-                self.round,
+                self.round + closing,
                 border.fingerprint,
                 self.termination.root,
                 scales[:, lines],
@@ -145,25 +145,18 @@ class Node:
 
     def admit(self, sender: str, data: bytes) -> Message | None:
         """The message that an authenticated neighbour has sent, or `None` if it is dropped."""
-        border = self.borders[sender]
         try:
-            message = decode(data)
+            return self._checked(self.borders[sender], decode(data))
         except Malformed as error:
-            return self.drop(str(error))
-        if (message.sender, message.receiver) != (border.identity, self._identity):
-            return self.drop("wrong name")
-        if not (difference := _difference(border.fingerprint, message.fingerprint)):
-            return message
-        # Around a change of the network, messages of the step before or after may differ.
-        if message.step >= self.step and not border.answered:
-            border.mismatch = difference
-        return self.drop("mismatch")
+            self.drop(str(error))
+            return None
 
     def hear(self, sender: str, message: Message) -> None:
         """Take in an admitted message, unless a later one was taken in before."""
         border = self.borders[sender]
         if message.step != self.step or message.round <= border.round:
-            return self.drop("out of date")
+            self.drop("out of date")
+            return
         border.round, self.news = message.round, True
         border.answered |= bool(message.flags & Flag.HEARD.value)
         self.consensus.hear(border.lines, message)
@@ -190,6 +183,16 @@ class Node:
         """Whether nothing has disturbed the agent since it may have reported convergence."""
         undisturbed = self.status is Status.SOLVED and self._convergence.latest <= self._tol
         return self.converged or undisturbed
+
+    def _checked(self, border: Border, message: Message) -> Message:
+        if (message.sender, message.receiver) != (border.identity, self._identity):
+            raise Malformed("wrong name")
+        if difference := _difference(border.fingerprint, message.fingerprint):
+            # Around a change of the network, messages of the step before or after may differ.
+            if message.step >= self.step and not border.answered:
+                border.mismatch = difference
+            raise Malformed("mismatch")
+        return message
 
     def _error(self, inputs_before: Array) -> float:
         """The residuals, and the last change of the inputs as a part of their ranges."""

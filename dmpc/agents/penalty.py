@@ -5,7 +5,7 @@ have the unit cost / signal², so the iteration does not depend on the user's un
 """
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,7 @@ def curvatures(
     rows: Iterable[Joint],
     assignment: Assignment,
     steps: int,
-    diagonals: Mapping[str, tuple[Array, ...]],
+    diagonals: Mapping[str, tuple[Array, Array]],
 ) -> Array:
     """This agent's curvature along each common signal, or 0 where it has no estimate.
 
@@ -131,8 +131,8 @@ def _along(directions: Array, matrix: Array) -> Array:
     return np.asarray((directions.conj() * (matrix @ directions)).real.sum(axis=-2))
 
 
-def _adjoint(matrices: Array) -> Array:
-    return matrices.conj().swapaxes(-1, -2)
+def _adjoint(matrices: Any) -> Array:
+    return np.conj(matrices).swapaxes(-1, -2)
 
 
 def _dense(weight: Array) -> Array:

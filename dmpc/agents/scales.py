@@ -54,8 +54,9 @@ class ScaleEstimator:
             weights[kind] = reader.value(schedules, key).mean(axis=1) + price / span
         stacked = np.concatenate([*weights.values()])
         if self._known is None or not _alike(stacked, self._known[0]):
+            of_x, of_u = (reader.signals[kind].slices for kind in "xu")
             diagonals = {
-                name: tuple(weights[kind][reader.signals[kind].slices[name]] for kind in "xu")
+                name: (weights["x"][of_x[name]], weights["u"][of_u[name]])
                 for name in assignment.subsystems
             }
             found = curvatures(self._local.net, self._rows, assignment, self._steps, diagonals)
