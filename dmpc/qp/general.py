@@ -56,15 +56,13 @@ class Monitored(NamedTuple):
     def spans(self, z: Array, units: Array | None, link: Link) -> Array:
         """The spans that hold at z. `units` makes the variables comparable, as their cost does."""
         own, scaled = (1.0, z) if units is None else (units[self.index[:, 0]], z / units)
-        monitored, any_size = link.reduce(
-            maxima=[
-                np.abs(scaled[self.index]).max(initial=0.0),
-                max(scaled.max(initial=0.0), -scaled.min(initial=0.0)),
-            ]
-        )[1].tolist()
-        cap = own * _WIDEST * max(monitored, _FAINTEST * any_size)
-        planned = np.abs(z[self.index] + self.origin).max(axis=1, initial=0.0)
-        return np.where(np.isfinite(self.span), np.minimum(self.span, cap), planned)
+        sizes = [max(a.max(initial=0.0), -a.min(initial=0.0)) for a in (scaled[self.index], scaled)]
+        monitored, any_size = link.reduce(maxima=sizes)[1].tolist()
+        spans = np.minimum(self.span, own * _WIDEST * max(monitored, _FAINTEST * any_size))
+        if (unlimited := np.isinf(self.span)).any():
+            planned = np.abs(z[self.index] + self.origin).max(axis=1, initial=0.0)
+            spans[unlimited] = planned[unlimited]
+        return spans
 
 
 class Certificate(NamedTuple):

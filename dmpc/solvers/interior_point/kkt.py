@@ -20,6 +20,8 @@ _PRIMAL_SHIFT = (
 )
 _WEIGHTED_SHARE = 1e-4  # of that, for a variable with a weight
 _DUAL_SHIFT = 1e-14  # the share by which the diagonal of G H⁻¹ Gᵀ is raised
+_QUICK = 0.1  # the share of the error that a step of refinement may leave, before GMRES takes over
+_MOST_FOR_GMRES = 4_000_000  # unknowns; beyond it, its bases would set the peak of the memory
 _SLOW = 35  # Krylov iterations; couplings alone seldom need more, singular blocks soon do
 
 
@@ -65,14 +67,11 @@ class KKT:
         self.deadline = math.inf
         # Whether the Krylov method does more than remove rounding and regularisation.
         self.iterative = not (factorisation.exact or factorisation.regularised)
+        huge = matrices.link.largest(len(matrices.diagonals)) > _MOST_FOR_GMRES
+        self._refinement_only = huge and factorisation.exact and not factorisation.regularised
         self.solves = self.krylov_iterations = 0
         self._space, self._gmres = Workspace(), Gmres(matrices.link)
         self.diagonal, self.image = (self._space(k, len(matrices.diagonals)) for k in "di")
-
-    @property
-    def scratch(self) -> Array:
-        """A vector that is free between solves."""
-        return self._space("scratch", len(self.image))
 
     def begin(self) -> None:
         """Start the counts of a new solve."""
@@ -131,7 +130,9 @@ class KKT:
         self._tolerance = tolerance
         self._precondition(right, out)
         error = self._residual(right, out, _NOTHING)
-        if not error > tolerance:
+        if error > tolerance and self.factorisation.exact and not self._border:
+            error = self._refine(right, out, error)
+        if not error > tolerance or self._refinement_only:
             return
         residual, link = self._space("scratch", len(right)), self.matrices.link
         self._residual(right, out, residual)
@@ -152,6 +153,23 @@ class KKT:
             if count > _SLOW:
                 self._ask_for_noise(True)
         self.matrices.both(*self._split(out), self.image)
+
+    def _refine(self, right: Array, x: Array, error: float) -> float:
+        """Iterative refinement, for as long as it is quick. Returns the error that is left."""
+        step = self._space("scratch", len(x))
+        while error > self._tolerance:
+            self.krylov_iterations += 1
+            _weighted_residual(*self._weighing, x, self.image, right, self.image)
+            _unweigh(*self._weighing, self.image, self.image)
+            self._precondition(self.image, step)
+            x += step
+            before, error = error, self._residual(right, x, _NOTHING)
+            if not error < before:
+                x -= step
+                return self._residual(right, x, _NOTHING)
+            if error > _QUICK * before:
+                break
+        return error
 
     def _product(self, x: Array, out: Array) -> float:
         self.matrices.both(*self._split(x), out)

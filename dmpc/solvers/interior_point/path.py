@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmpc._jit.kernel import Workspace
-from dmpc._types import Array, Mask
+from dmpc._types import Array, Index, Mask
 from dmpc.linalg.vectors import dot
 from dmpc.solvers.interior_point import passes
 from dmpc.solvers.interior_point.bounds import Bounds
@@ -105,6 +105,7 @@ class Program:
     ) -> None:
         self.kkt, self.matrices, self.link = kkt, kkt.matrices, kkt.matrices.link
         self.vectors, self.space = vectors, space
+        self.kept: Index | None = None  # the entries of Newton's step that matter, if not all
         self.bounds = Bounds(vectors.lower, vectors.upper, kkt.matrices.breadth, space, widths)
         self.count = max(self.link.total(self.bounds.count), 1)
 
@@ -166,7 +167,7 @@ class Path:
             )
 
         trust = 1.0 if min(primal, dual) > _SHORT_STEP else primal * dual
-        direction = self._direction(CORRECTOR, affine, target, trust, 0.0, room=1)
+        direction = self._direction(CORRECTOR, affine, target, trust, 0.0, room=0)
         fraction = 1 - min(max(left, _NEAREST), _FARTHEST)
         primal, dual = self._step_lengths(direction, fraction)
 
@@ -174,7 +175,7 @@ class Path:
             if min(primal, dual) > _GOOD_STEP:
                 break
             aims = min(primal + _AIM, 1.0), min(dual + _AIM, 1.0)
-            centred = self._direction(CENTRALITY, direction, target, *aims, room=2 - k % 2)
+            centred = self._direction(CENTRALITY, direction, target, *aims, room=1 - k % 2)
             longer = self._step_lengths(centred, fraction)
             if not sum(longer) > _LEAST_GAIN * (primal + dual):
                 break
@@ -200,7 +201,9 @@ class Path:
         if error and self._kkt.iterative:
             self._tolerance = error * math.sqrt(math.prod(self.scale)) / _PREDICTOR_EASE
         affine = self._direction(PREDICTOR, None, 0.0, 0.0, 0.0, room=0)
-        self.prediction, self.remainder, self.step_length = affine.dv, 1.0, 1.0
+        kept = self.program.kept
+        self.prediction = affine.dv.copy() if kept is None else affine.dv[kept]
+        self.remainder = self.step_length = 1.0
         return affine
 
     @property
@@ -259,11 +262,11 @@ class Path:
     ) -> Direction:
         """Newton's step for the change of s·λ that `passes.right_hand_side` describes.
 
-        It is written into the `room` of that number. The predictor's dv outlasts the iteration.
+        It is written into the `room` of that number.
         """
         bounds, space, (v, y, s, lam) = self._bounds, self.program.space, self.point
-        dv, dy = space(f"dv{room}", len(v)), space(f"dy{room // 2}", len(y))
-        change = space(f"change{room // 2}", len(s))
+        dv, dy = space(f"dv{room}", len(v)), space(f"dy{room}", len(y))
+        change = space(f"change{room}", len(s))
         earlier = (last.dv, last.bound, last.change) if last else (dv, s, s)
         passes.right_hand_side(
             *(purpose, target, a, b, bounds.start, bounds.sign, self._matrices.breadth, s, lam),

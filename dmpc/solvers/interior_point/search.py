@@ -156,10 +156,8 @@ class Search:
         np.minimum(lower, v, out=lower)
         np.maximum(upper, v, out=upper)
         lower[fixed] = upper[fixed] = v[fixed]
-        self._program, self.moved_limits = (
-            Program(program.kkt, program.vectors, program.space),
-            True,
-        )
+        self._program = Program(program.kkt, program.vectors, program.space)
+        self._program.kept, self.moved_limits = program.kept, True
         return self._from_cold()
 
     def _recover(self, structural: Mask) -> Status:

@@ -102,7 +102,7 @@ class StagedInteriorPoint:
         guess = None
         if start is not None:
             # In the room of the centrality correctors, which come after the guess has served.
-            room = self._space("dv2", len(vectors.lower))
+            room = self._space("dv1", len(vectors.lower))
             guess = room[: kkt.matrices.n], room[kkt.matrices.n :]
             room.fill(0.0)
             z, y = (stages(part, pattern) for part in guess)
@@ -112,7 +112,9 @@ class StagedInteriorPoint:
             z /= of_variables
             y /= of_multipliers
         monitored = self._first_inputs(origin, of_variables)
-        search = Search(Program(kkt, vectors, self._space), self._tol, monitored, budget)
+        program = Program(kkt, vectors, self._space)
+        program.kept = monitored.index[:, 0]
+        search = Search(program, self._tol, monitored, budget)
         kkt.begin()
         status, self._search = search.run(guess, None), search
         if not self.work.direct:

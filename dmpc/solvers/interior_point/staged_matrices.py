@@ -14,7 +14,7 @@ from dmpc._jit.simd import WIDTH
 from dmpc._types import Array, Index
 from dmpc.comm.halo import Halo
 from dmpc.linalg.staged_product import MAGNITUDES, PLAIN, SQUARES, StagedProduct
-from dmpc.linalg.vectors import padded
+from dmpc.linalg.vectors import add_up, padded
 from dmpc.qp.staged import SLACK, STATE, StagedQP
 from dmpc.solvers.interior_point.matrices import Matrices
 
@@ -137,8 +137,9 @@ class StagedMatrices(Matrices):
     @cached_property
     def _column_norms(self) -> Array:
         """One for each run, which is its largest."""
-        norms = self.squares.columns(np.ones(self.m)).reshape(-1, self.pattern.stride)
-        return norms.max(axis=1, keepdims=True, initial=1.0)
+        pattern, runs = self.pattern, self.values[: len(self.pattern.row) * (self.pitch or 1)]
+        squares = np.square(runs).reshape(len(pattern.row), self.pitch or 1).max(axis=1)
+        return np.maximum(add_up(pattern.variable, squares, pattern.variables), 1.0)[:, None]
 
     def mapped(self, function: np.ufunc) -> "StagedMatrices":
         twin = copy.copy(self)

@@ -102,8 +102,8 @@ def residual_errors(path: Path, floors: Scale, local: bool) -> Sequence[float]:
     program, (v, y, s, _), (primal, dual) = path.program, path.point, path.scale
     magnitudes, n = program.matrices.magnitudes, program.matrices.n
     # These arrays are free between iterations.
-    values, forces = program.space("dv1", len(v)), program.kkt.image
-    nearby = program.nearby_limits(program.kkt.scratch, values) if local else np.zeros(0)
+    values, forces = program.space("dv0", len(v)), program.kkt.image
+    nearby = program.nearby_limits(program.kkt.diagonal, values) if local else np.zeros(0)
     np.abs(v, out=values)
     sizes = np.abs(y, out=program.space("force", len(y)))
     magnitudes.both(values[:n], sizes, forces)
@@ -131,7 +131,8 @@ def _monitored_errors(path: Path, tol: float, monitored: Monitored) -> Accuracy:
     if matrices.link.largest(np.isinf(monitored.span).any()):
         beside = np.isinf(monitored.span) * matrices.around(np.abs(v))[first]
         errors = [allowed + _STRICT_BESIDE * beside, allowed + _FAIR_BESIDE * beside]
-    step = _SAFETY * path.remainder * path.prediction[first]
+    step = path.prediction[first] if program.kept is None else path.prediction
+    step = _SAFETY * path.remainder * step
     weight, free = matrices.diagonal[first], ~program.bounds.fixed[first]
     product = path.measures.largest_product
     tie: Array | float = 0.0

@@ -5,7 +5,6 @@ clock, so that a run can be repeated.
 """
 
 import math
-import os
 
 import numpy as np
 
@@ -69,8 +68,6 @@ class Work:
     @property
     def direct(self) -> bool:
         """Whether a direct factorisation will be the quicker."""
-        if "D" in os.environ:
-            return os.environ["D"] == "1"
         return self._by_direct < self._by_krylov
 
     @property
