@@ -43,6 +43,7 @@ class Program:
     def update(self, qp: StagedQP) -> None:
         """Take a problem with the same pattern."""
         self.qp, self._linear = qp, self._place_linear @ qp.value
+        self.stages.set_limits(qp)
         self._weights, self._present = qp.weights(), qp.present()
         self.hard = (qp.compliance[:, 0] == 0)[:, None]
         self._stiffness = 1 / np.where(self.hard, np.inf, qp.compliance)

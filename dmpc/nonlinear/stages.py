@@ -11,6 +11,9 @@ from dmpc.horizon import tables as t
 from dmpc.horizon.horizon import Horizon
 from dmpc.model.signals import held
 from dmpc.nonlinear.terms import functions_of
+from dmpc.qp.staged import StagedQP
+
+_INSIDE = 1e-10  # of an input's range or its limit: far below any tol, and above rounding
 
 
 class Point(NamedTuple):
@@ -40,6 +43,14 @@ class Stages:
         self.is_state = roles.repeat(horizon.tables.sizes[: t.SLACK + 1].T.ravel()) == t.X
         self.deadline = math.inf  # of the solve; evaluations can take longer than its QPs
         self.undefined = ""  # what was not finite, the last time that something was not
+
+    def set_limits(self, qp: StagedQP) -> None:
+        """Keep the inputs just inside their limits, where a table or a saturation often ends."""
+        inputs, zeros = self._horizon.inputs, np.zeros(qp.steps)
+        lb, ub = qp.lb[inputs] + zeros, qp.ub[inputs] + zeros
+        nearer = np.nan_to_num(np.minimum(abs(lb), abs(ub)), posinf=0.0)
+        margin = _INSIDE * np.minimum(ub - lb, np.maximum(nearer, 1.0))
+        self._low, self._high = lb + margin, ub - margin
 
     def set_disturbance(self, d: Array | None) -> None:
         horizon = self._horizon
@@ -74,6 +85,10 @@ class Stages:
         """A point's `z` and `signals`."""
         z = np.zeros((self._count, own.shape[1]))
         z[: len(own)] = own
+        inputs, steps = self._horizon.inputs, slice(first, first + own.shape[1] - 1)
+        z[inputs, 1:] = np.minimum(
+            np.maximum(z[inputs, 1:], self._low[:, steps]), self._high[:, steps]
+        )
         self._horizon.halo.share(z)
         read = np.where(self.is_state[:, None], z[:, :-1], z[:, 1:])
         return z, np.concatenate([read, self._d[:, first : first + read.shape[1]]])
