@@ -99,6 +99,15 @@ def test_weights_and_matrices_that_vary_keep_the_preconditioner_exact():
     assert_allclose(plan.inputs, other.inputs, atol=1e-4)
 
 
+@pytest.mark.parametrize("horizon", [1, 2, 7, 8, 23, 24, 39, 50])
+def test_horizons_that_fill_the_vector_registers_in_any_way(horizon):
+    net, x = supplied_chain(12)
+    mpc, judged = (dmpc.MPC(net, horizon, method=m) for m in ("dual-cg", "interior-point"))
+    for given in ({}, {"Q": np.linspace([1] * 24, [3] * 24, horizon).T}):
+        assert_allclose(mpc.step(x, **given), judged.step(x, **given), atol=2e-4)
+        assert mpc.plan.cost == pytest.approx(judged.plan.cost, rel=1e-4)
+
+
 def supplied_chain(size):
     net = plants.mass_chain(size)
     net.constrain("supply", u=dict.fromkeys(net.names[:3], 1), lower=-0.3, upper=0.3)

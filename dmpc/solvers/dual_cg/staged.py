@@ -16,7 +16,7 @@ from dmpc.solvers.dual_cg.kernels.preconditioner import ENDS, ROWS
 from dmpc.solvers.dual_cg.loop import BREAKDOWN
 from dmpc.solvers.dual_cg.ordering import Ordering, stride_of
 from dmpc.solvers.dual_cg.reuse import Earlier, reuse
-from dmpc.solvers.dual_cg.staged_dual import COLD, RESUME, SHIFTED, WARM, StagedDual
+from dmpc.solvers.dual_cg.staged_dual import COLD, RESUME, SHIFTED, WARM, StagedDual, StagedState
 from dmpc.solvers.dual_cg.storage import Sizes, Storage, check_size
 from dmpc.solvers.hand_over import SOLVED, run_or_hand_over
 from dmpc.solvers.method import Solution
@@ -28,7 +28,6 @@ _REGULARISATION, _EXACT_REGULARISATION = 1e-3, 1e-5
 # With so many equalities a stage, one exact block pays: always, or where small blocks are poor.
 _EXACT_ALWAYS, _EXACT_AT_MOST = 16, 48
 _SLOTS_A_THREAD = 7_000  # with fewer, waking a thread costs more than it saves
-_TRACE = 1e-8  # of the largest multiplier; an interior point leaves less on inactive rows
 
 
 class _HeldIterate(Iterate):
@@ -70,7 +69,11 @@ class DualCG:
     In one process it also takes that solver's storage if it fits, which leaves that one `spent`.
     """
 
+    spent: bool
     _storage: Storage
+    _dual: StagedDual
+    _state: StagedState
+    _hessian: Hessian
 
     def __init__(
         self,
@@ -211,7 +214,7 @@ class DualCG:
         if start is None:
             return COLD
         if start is not self.iterate:
-            self.load(start)
+            self.iterate.overwrite(start.z, start.multipliers * self.qp.present())
         return SHIFTED if shift else WARM
 
     def _run_until(self, until: int) -> int:
@@ -233,22 +236,9 @@ class DualCG:
             self.restore(memory)
         return warm >= cold
 
-    def dual_value(self, past: Array, start: Iterate, shift: bool) -> float:
-        """Set `iterate` as a solve would, without iterating, and return the dual value there."""
-        self._storage.run(self._begin(past, start, shift), 0)
-        return self._state.dual_value
-
     @property
     def finite(self) -> bool:
         return math.isfinite(self._state.dual_value)
-
-    def load(self, iterate: Iterate) -> None:
-        """Make `iterate` this method's own, less any traces, which would keep their rows active."""
-        if iterate is not self.iterate:
-            multipliers = iterate.multipliers * self.qp.present()
-            sizes = np.abs(multipliers) * np.sqrt(self._dual.diagonal[:, :1])
-            trace = (sizes < _TRACE * sizes.max(initial=0.0)) & ~self._equalities[:, None]
-            self.iterate.overwrite(iterate.z, np.where(trace, 0.0, multipliers))
 
     def memory(self) -> tuple[Array, ...]:
         """All that the next solve starts from."""

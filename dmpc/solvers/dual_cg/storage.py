@@ -61,7 +61,8 @@ def check_size(qp: StagedQP, ordering: Ordering, sizes: Sizes, threads: int) -> 
         lines += 5 * sizes.variables + 3 * sizes.rows + 2 * sizes.entries
     floats = lines * stride + threads * sizes.scratch
     if ordering.batches[:, LANES].sum() == 1:
-        floats += single_block.factors_size(*ordering.batches[0, [ROWS, ENDS]].tolist(), qp.steps)
+        m, ends = ordering.batches[0, [ROWS, ENDS]].tolist()
+        floats += single_block.factors_size(m, ends, qp.steps)
     check_memory(what, 8 * floats + 4 * sizes.factors)
     if (max(sizes.variables, sizes.positions) + 1) * stride >= 2**31:
         raise TooLarge(f"{what}; a process takes at most 2³¹. Spread the network over more ranks.")
@@ -97,7 +98,8 @@ class Storage:
             kind(**shared, scratch=aligned(room.scratch), state=StagedState())
             for _ in range(threads)
         ]
-        self._given: dict[str, Array] = {}  # what each table was last made from
+        self._given: dict[str, Array | None] = {}  # what each table was last copied from
+        self._views: dict[str, Array] = {}  # and to
         self.pool = ThreadPool(StagedDual.run_compiled, self.duals) if threads > 1 else None
         self.run = self.pool.run if self.pool else self.duals[0].run_compiled
         if not one_rank:
@@ -150,16 +152,18 @@ class Storage:
 
     def set_tables(self, **tables: Array) -> None:
         """Take data with one column, or a column a stage. What was given last time is skipped."""
+        given, views = self._given, self._views
         for name, table in tables.items():
-            if table is not self._given.get(name):
-                before = self._given.pop(name, None)
-                if table.shape[1] == 1:
-                    assign(self.duals, **{name: table})
-                elif before is not None and before.shape == table.shape:
-                    getattr(self.duals[0], name)[:, 1 : table.shape[1] + 1] = table
+            if table is not given.get(name):
+                given[name] = None  # until it is written whole
+                if name in views and views[name].shape == table.shape:
+                    views[name][:] = table
                 else:
-                    assign(self.duals, **{name: self._lines(table)})
-                self._given[name] = table
+                    views.pop(name, None)
+                    own = table.copy() if table.shape[1] == 1 else self._lines(table)
+                    assign(self.duals, **{name: own})
+                    views[name] = own if table.shape[1] == 1 else own[:, 1 : table.shape[1] + 1]
+                given[name] = table
 
     def _lines(self, by_stage: Array) -> Array:
         stride = self.duals[0].stride
