@@ -23,7 +23,9 @@ from dmpc.solvers.settings import Settings
 from dmpc.solvers.staged import StagedSolver
 
 _QP_TOLERANCE = 0.1  # of tol, so that the QPs' errors do not pass for steps
-_INTEGRATOR_TOLERANCE = 1e-2  # of tol; the inputs can be more sensitive than the states
+# Of tol, since the inputs can be more sensitive than the states. It bounds the integrator's estimate
+# of its error, which is several times the true one.
+_INTEGRATOR_TOLERANCE = 0.04
 _MOST_RESTORATIONS = 5  # from one starting point
 _RESTORATION_DAMPING = 1e-6  # makes the least violation unique without slowing the way to it
 _FEASIBLE = 1e-12  # half the sum of the squared relative violations
@@ -70,7 +72,7 @@ class SQP:
             )
         self.settings, self._threads, self._real_time = settings, threads, real_time
         self._dynamics_rows, self._link = horizon.dynamics_rows, horizon.halo.link
-        self._stages = Stages(horizon, min(max(_INTEGRATOR_TOLERANCE * settings.tol, 1e-11), 1e-6))
+        self._stages = Stages(horizon, min(max(_INTEGRATOR_TOLERANCE * settings.tol, 1e-11), 1e-5))
         self._set_up(qp)
         self.iterate: Iterate | None = None  # where the next solve starts
         self._shift: bool = previous._shift if previous else False
