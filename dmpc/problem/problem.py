@@ -25,11 +25,15 @@ from dmpc.solvers.settings import positive_integer, positive_number
 
 
 class Problem:
-    """minimise Σ_i f_i(z_i) subject to A z = b, C z ≤ c and lb ≤ z ≤ ub.
+    """A separable convex problem, for `solve`.
+
+        minimise Σ_i f_i(z_i)   subject to   A z = b,   C z ≤ c,   lb ≤ z ≤ ub
 
     Variables come in named blocks i, and rows in named blocks j. Both are stacked in the order
     in which they were added.
 
+    Examples
+    --------
     >>> problem = Problem()
     >>> problem.add_block("cheap", Quadratic(1), lb=0)
     >>> problem.add_block("dear", Quadratic(3), lb=0)
@@ -65,8 +69,20 @@ class Problem:
     ) -> Problem:
         """The problem with the cost ½ zᵀQz + qᵀz + constant, from dense or sparse matrices.
 
-        Q is symmetric and positive semidefinite. An infinite entry of `c`, `lb` or `ub` is no
-        limit. The blocks are the finest that Q allows, and are named "block 0", "block 1", ….
+        The blocks are the finest that Q allows, and are named "block 0", "block 1", ….
+
+        Parameters
+        ----------
+        Q : scalar, diagonal or matrix
+            Symmetric and positive semidefinite, with both triangles given.
+        q : array_like
+            The linear cost.
+        A, b, C, c : optional
+            The rows A z = b and C z ≤ c. An infinite entry of `c` is no limit.
+        lb, ub : array_like, optional
+            The bounds, which may be infinite.
+        constant : float
+            It counts in the objective.
         """
         linear = inputs.finite_reals("q", q)
         shape = (Q if sparse.issparse(Q) else inputs.finite_reals("Q", Q)).shape
@@ -114,7 +130,17 @@ class Problem:
         lb: ArrayLike | None = None,
         ub: ArrayLike | None = None,
     ) -> None:
-        """Add the variables z_i, with their cost and their bounds."""
+        """Add the variables z_i, with their cost and their bounds.
+
+        Parameters
+        ----------
+        name : str
+            New among the blocks.
+        cost : Quadratic, Logistic or LocalCost
+            f_i, which also sets the number of variables.
+        lb, ub : array_like, optional
+            One bound for all, or one a variable.
+        """
         _check_new("block", name, self._blocks)
         where = f"block {name!r}: "
         if isinstance(cost, Quadratic) and type(cost) in (Quadratic, Logistic):
@@ -145,7 +171,14 @@ class Problem:
     ) -> None:
         """Add the row block Σ_i A[i] z_i = b and Σ_i C[i] z_i ≤ c, or either half.
 
-        A and C map the names of blocks to matrices. A scalar is that multiple of the identity.
+        Parameters
+        ----------
+        name : str
+            New among the row blocks.
+        A, C : dict, optional
+            A matrix for each block's name. A scalar is that multiple of the identity.
+        b, c : array_like, optional
+            One right-hand side for all rows, or one a row.
         """
         _check_new("row block", name, self._rows)
         where = f"rows {name!r}: "

@@ -32,10 +32,19 @@ class LocalCost(Protocol):
 
 
 class Quadratic:
-    """f(z) = ½ zᵀQz + qᵀz + constant.
+    """The cost f(z) = ½ zᵀQz + qᵀz + constant.
 
-    Q is positive semidefinite: a scalar, a diagonal, or a dense or sparse matrix.
+    Parameters
+    ----------
+    Q : scalar, diagonal, or dense or sparse matrix
+        Positive semidefinite. With a scalar, `q` sets the number of variables.
+    q : array_like
+        The linear cost.
+    constant : float
+        It counts in the objective.
 
+    Examples
+    --------
     >>> Quadratic([2, 4], q=[1, 0]).value([1, 1])
     4.0
     """
@@ -81,7 +90,7 @@ class Quadratic:
 
 
 class Logistic(Quadratic):
-    """f(z) = ½ zᵀQz + qᵀz + γ log(1 + exp(aᵀz)), with Q positive definite and γ ≥ 0."""
+    """The cost f(z) = ½ zᵀQz + qᵀz + γ log(1 + exp(aᵀz)), with Q definite and γ ≥ 0."""
 
     def __init__(self, Q: Any, q: ArrayLike, a: ArrayLike, gamma: float = 1.0) -> None:
         direction = inputs.finite_reals("Logistic: a", a)

@@ -49,13 +49,16 @@ def run_or_hand_over(
             if link.size > 1:  # only the clock knows how slow the links are
                 seconds = link.largest(perf_counter() - begun) / count if count else math.inf
             stride = min(max(left, 0.0) / _CLOCK_READINGS, _SLICE) / seconds
-        line = log.next_line(count) if log else limit
+        line = limit
+        if log:  # an iterate's error is known only in the next iteration
+            line = log.next_line(count - 1) + 1 if count else 1
         code = run_until(int(min(count + 1 + stride, review, line, limit)))
         count = state.iteration
         budget.iterations = others + count
         if log and (count == line or code == CONVERGED):
             measures = {"error": state.error, "tolerance": state.tolerance}
-            log.iteration("dual CG", count, **measures, step_size=state.step_size)
+            shown = count if code == CONVERGED else count - 1
+            log.iteration("dual CG", shown, **measures, step_size=state.step_size)
         if code == CONVERGED:
             return SOLVED
 

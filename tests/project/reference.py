@@ -1,5 +1,6 @@
 """Writes docs/reference.md from the docstrings: `python -m tests.project.reference`."""
 
+import enum
 import inspect
 import re
 import textwrap
@@ -102,6 +103,8 @@ def page():
     paragraphs = [OPENING.strip(), ",\n".join(f"[{name}](#{to})" for name, to in anchors)]
     for name, value in exported():
         paragraphs += [f"## {name}", *_call(name, value), *markdown(inspect.getdoc(value) or "")]
+        if isinstance(value, enum.EnumType):
+            paragraphs.append("Values: " + ", ".join(f'`"{member}"`' for member in value) + ".")
         for key, member in members(value):
             paragraphs += [f"### {value.__name__}.{key}", *_call(key, member)]
             paragraphs += markdown(inspect.getdoc(member) or "")

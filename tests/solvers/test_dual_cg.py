@@ -232,7 +232,7 @@ def test_the_log_shows_iterations_and_the_hand_over_and_changes_nothing(capsys):
     quiet = dmpc.MPC(net, 20).solve(plants.start(net))
     assert capsys.readouterr().out == ""
     plan, log = dmpc.MPC(net, 20, verbose=True).solve(plants.start(net)), capsys.readouterr().out
-    assert re.findall(r"^ +(\d+) ", log, re.M)[:5] == ["1", "2", "5", "10", "20"]
+    assert re.findall(r"^ +(\d+) ", log, re.M)[:6] == ["0", "1", "2", "5", "10", "20"]
     assert re.search(r"hand-over to the interior-point method at iteration \d+: .*dual CG", log)
     assert f"solved after {quiet.iterations} iterations" in log
     assert_array_equal(plan.inputs, quiet.inputs)

@@ -11,11 +11,9 @@ from dmpc.solvers.dual_gradient.lagrangian import Lagrangian
 
 
 class StepSizes:
-    """σ_i, L_i, W_j, L_d and ω, each computed when it is first read.
+    """What `Problem.step_sizes` returns. Each constant is computed when it is first read."""
 
-    Across ranks, `L` and `W` need only the neighbours, and every rank must read them together.
-    """
-
+    # Across ranks, `L` and `W` need only the neighbours, and all ranks must read them together.
     def __init__(self, lagrangian: Lagrangian) -> None:
         self._lagrangian, self._qp = lagrangian, lagrangian.qp
         self._labels = self._qp.variable_block[: lagrangian.size]
