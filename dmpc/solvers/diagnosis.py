@@ -39,7 +39,10 @@ def diagnose(
             solution = failed._replace(status=Status.INFEASIBLE, certificate=proof)
             break
     if solution is None:
-        rows, stacked = every_row, Stacked(qp, settings, past)
+        try:
+            rows, stacked = every_row, Stacked(qp, settings, past)
+        except (ValueError, MemoryError):  # the size check's error, as each rank sees it
+            return failed._replace(iterations=budget.iterations)
         solution = stacked.solve(past, None, False, budget)
     solution = solution._replace(iterations=budget.iterations)
     if not (proof := solution.certificate):

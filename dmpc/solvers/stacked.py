@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dmpc._memory import check_memory
 from dmpc._types import Array
 from dmpc.qp.stacking import Stacking, common_origin, measure
 from dmpc.qp.staged import Iterate, StagedQP
@@ -10,6 +11,8 @@ from dmpc.solvers.dual_gradient.method import DualGradient
 from dmpc.solvers.interior_point.general import InteriorPoint
 from dmpc.solvers.method import Solution
 from dmpc.solvers.settings import Settings
+
+_BYTES = 300  # for each variable, row and entry of a stacked problem, with the method's memory
 
 
 class Stacked:
@@ -23,6 +26,10 @@ class Stacked:
         self._qp = qp
 
     def update_matrices(self, qp: StagedQP) -> None:
+        lines = (qp.owned + len(qp.lower) + len(qp.column)) * qp.steps
+        with qp.halo.link.together():
+            what = f"stacking {qp.steps:,} steps makes {qp.owned * qp.steps:,} variables"
+            check_memory(what, _BYTES * lines)
         self._qp, self._stacking, name = qp, Stacking(qp), self._settings.method
         stacked = self._stacking.qp(qp, self._past)
         self._method = (

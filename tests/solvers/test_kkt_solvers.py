@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from dmpc._jit.kernel import Workspace
+from dmpc.comm.link import Link
 from dmpc.linalg import envelope as tiles
+from dmpc.linalg import krylov, qmr
 from dmpc.solvers.interior_point import direct, overlap
 from dmpc.solvers.interior_point.general import InteriorPoint
 from dmpc.solvers.interior_point.schwarz import Schwarz
@@ -66,3 +69,24 @@ def test_a_wide_grid_is_cut_into_overlapping_parts(x_max, status, monkeypatch):
 @pytest.mark.parametrize("ranks", [2, 3, 4])
 def test_ranks_agree_with_one_process(ranks):
     assert run_module(ranks, "tests.solvers.interior_point_ranks").stdout.count("passed") == ranks
+
+
+@pytest.mark.parametrize("basis", [10_000_000, 5 * 61])
+def test_gmres_against_lapack_also_when_it_restarts(basis, monkeypatch):
+    monkeypatch.setattr(krylov, "_BASIS_NUMBERS", basis)
+    rng = np.random.default_rng(0)
+    matrix, right = np.eye(61) + 0.07 * rng.normal(size=(61, 61)), rng.normal(size=61)
+    found = krylov.gmres(lambda x: matrix @ x, right, Link(), 1e-12)
+    assert found == pytest.approx(np.linalg.solve(matrix, right), abs=1e-9)
+
+
+def test_symmetric_qmr_against_lapack():
+    rng = np.random.default_rng(0)
+    signs, noise = np.repeat([2.0, -3.0], 32), 0.05 * rng.normal(size=(64, 64))
+    matrix, right, found = np.diag(signs) + noise + noise.T, rng.normal(size=64), np.zeros(64)
+    count = qmr.improve(
+        lambda p, out: p @ np.matmul(matrix, p, out=out),
+        lambda r, out: np.divide(r, signs, out=out),
+        *(np.ones(64), right.copy(), found, 1e-11, Link(), math.inf, Workspace()),
+    )
+    assert count < 40 and found == pytest.approx(np.linalg.solve(matrix, right), abs=1e-9)

@@ -91,8 +91,10 @@ class Matrices(ABC):
         scratch = np.empty(len(sizes)) if scratch is None else scratch
         w += self.magnitudes.rows(z, scratch[self.n :])
         terms = self.magnitudes.columns(w, scratch[: self.n])
-        by_column = terms.reshape(len(self._column_norms), -1) if self.n else terms
-        by_column /= self._column_norms
+        norms = self._column_norms  # all ranks compute them, also one without variables
+        if self.n:
+            by_column = terms.reshape(len(norms), -1)
+            by_column /= norms
         np.maximum(z, terms, out=z)
         return sizes
 

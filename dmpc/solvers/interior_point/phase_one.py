@@ -31,7 +31,7 @@ _UNCANCELLED = 1e-3  # of its terms: what a cut leaves of (Gᵀy)_v, for a bound
 _NARROWEST, _NARROW, _WIDEST = 1e-9, 1e-3, 1e3  # widths, as shares of the variables' size
 _FEASIBLE = 1e-9  # residuals with which a point counts as within its limits
 # Relative errors of t: good enough to widen by; to try a proof; past which only rounding is left.
-_ROUGH, _PROVABLE, _ROUNDING_SHOWS, _SETTLED = 0.1, 1e-4, 1e-6, 1e-12
+_ROUGH, _PROVABLE, _ROUNDING_SHOWS, _SETTLED = 0.01, 1e-4, 1e-6, 1e-12
 
 
 class Diagnosis(NamedTuple):

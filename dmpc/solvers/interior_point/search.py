@@ -15,6 +15,7 @@ from dmpc.qp.status import Status
 from dmpc.solvers.budget import Budget, Exhausted
 from dmpc.solvers.interior_point import start
 from dmpc.solvers.interior_point.certificates import Farkas, prove_unbounded
+from dmpc.solvers.interior_point.facial_reduction import blocked_by_a_hair, facial_reduction
 from dmpc.solvers.interior_point.matrices import Vectors
 from dmpc.solvers.interior_point.path import Path, Program, Scale
 from dmpc.solvers.interior_point.phase_one import EXACT, Diagnosis, diagnose
@@ -28,14 +29,15 @@ from dmpc.solvers.interior_point.termination import (
 )
 
 _ITERATIONS, _STALLED_FOR = 200, 20  # on one path, where nothing else is left to try
-_SHORT_STEP, _SHORT_IN_A_ROW = 0.05, 2  # such steps show a warm start stuck at the wrong limits
+_SHORT_STEP, _SHORT_IN_A_ROW = 0.07, 2  # such steps show a path that is stuck
 _ACTIVE_SET_STEPS = 8  # each costs about two thirds of an iteration
 _SETTLED, _CONFIRMED = 1e-7, 1e-10  # errors of a guess: worth the stop test; of the same active set
 _FORCING = 1e-3  # the share of a guess's error that a Krylov method may leave
 _FIRST_RISE = 3.0  # of the error, as a shifted plan's own error shows in the first step
 _GROWTH = 10.0  # of the variables, which shows an active set that leaves the cost unbounded
-_ROOM, _MARGIN = 1e-9, 1.5  # limits are widened by the first, plus the second times what they miss
-_BEYOND = 1e-2  # of what a point misses a limit by: the room that the moved limit leaves
+# Limits are widened by the first, plus the second times what they miss. A linear program uses up
+# all that room, so that in a closed loop the next problem misses by as much more.
+_ROOM, _MARGIN = 1e-9, 1.01
 _RESTARTS = ((1.0, 1.0), (30.0, 100.0), (1e3, 0.1))  # factors of the scale and the regularisation
 
 
@@ -80,7 +82,7 @@ class Search:
                 return Status.SOLVED
             if structural is not None:
                 return self._recover(structural)
-            return Status.SOLVED if self._with_limits_met() else Status.NUMERICAL
+            return Status.SOLVED if self._without_the_conflict() else Status.NUMERICAL
         except Exhausted as end:
             return Status.SOLVED if self._quality.grade == _STRICT else end.status
         except (ZeroDivisionError, OverflowError):  # in scales, on which all ranks agree
@@ -141,23 +143,12 @@ class Search:
         self._estimate = start.Estimate(v.copy(), y, scale) if self._keeps_best else None
         return self._follow(Path(program, start.cold(program, v, y, scale), scale), wary=True)
 
-    def _with_limits_met(self) -> bool:
-        """If the path was stopped by a hair, move the limits that it misses to its last point.
-
-        A plan that rides its limits leaves the next problem infeasible by the last solve's error.
-        Widening all limits would let every step of a closed loop add to that conflict.
-        """
-        path, program = self.path, self._program
+    def _without_the_conflict(self) -> bool:
+        """If the path was stopped by a hair, solve again with that conflict taken out."""
+        path = self.path
         if not (path and path.finite and primal_error(path) < LEEWAY):
             return False
-        (_, lower, upper, _), v, fixed = program.vectors, path.point.v, program.bounds.fixed
-        v[program.matrices.n :] += path.row
-        v += _BEYOND * (v - np.clip(v, lower, upper)) * ~fixed
-        np.minimum(lower, v, out=lower)
-        np.maximum(upper, v, out=upper)
-        lower[fixed] = upper[fixed] = v[fixed]
-        self._program = Program(program.kkt, program.vectors, program.space)
-        self._program.kept, self.moved_limits = program.kept, True
+        self._program, self.moved_limits = facial_reduction(path), True
         return self._from_cold()
 
     def _recover(self, structural: Mask) -> Status:
@@ -206,7 +197,7 @@ class Search:
         self.path, progress, monitored = path, Progress(path), self._monitored
         if not self._keeps_best:
             self.v, self.y = path.point[:2]
-        short = 0
+        short, duals = 0, [path.scale.dual]
         for _ in range(_ITERATIONS):
             self._budget.spend()
             path.advance()
@@ -214,8 +205,11 @@ class Search:
             # Errors are judged against the first scale too, which a wild guess would inflate.
             if not path.finite or (guessed and path.shrunk):
                 break
+            duals.append(path.scale.dual)
             short = short + 1 if path.step_length < _SHORT_STEP else 0
-            if guessed and short == _SHORT_IN_A_ROW:
+            if short >= _SHORT_IN_A_ROW and (
+                guessed or (not self._keeps_best and blocked_by_a_hair(path, duals))
+            ):
                 break
             progress.note()
             strict, fair = accuracy(path, self._tol, monitored)

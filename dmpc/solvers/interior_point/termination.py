@@ -17,6 +17,9 @@ from dmpc.solvers.interior_point.path import Path, Scale
 # scale. The strict test keeps that share near rounding; the fair one is for a stalled iteration.
 _STRICT_FLOORS, _FAIR_FLOORS, _LEAST_FLOOR = Scale(1e-3, 1e-5), Scale(1e-2, 1e-2), 1e-8
 _FEASIBILITY = 1e-8  # of a row's terms, however loose the tolerance: limits must hold
+# Of that, for a controller's linear program. It gathers what all stages miss into its first input,
+# and the next problem is then infeasible by the sum.
+_LINEAR = 1e-2
 _FAIR = 10.0  # how much more the fair test admits
 # An objective near zero is held against its terms, the multipliers' work, and the first scale.
 _OF_TERMS, _OF_WORK, _OF_SCALE = 1e-6, 1e-8, 1e-13
@@ -53,12 +56,16 @@ def accuracy(path: Path, tol: float, monitored: Monitored | None) -> Accuracy:
     if inputs.fair > 1:
         return inputs
     feasibility = min(tol / 100, _FEASIBILITY)
+    if monitored is not None and path.program.is_linear:
+        feasibility *= _LINEAR
     primal, dual = residual_errors(path, _STRICT_FLOORS, local=True)
     strict = max(_FAIR * objective, primal / feasibility, _FAIR * dual / tol, inputs.strict)
     if strict <= 1:
         return Accuracy(strict, strict)
     primal, dual = residual_errors(path, _FAIR_FLOORS, local=False)
-    return Accuracy(strict, max(objective, primal / (_FAIR * feasibility), dual / tol))
+    return Accuracy(
+        strict, max(objective, primal / (_FAIR * min(tol / 100, _FEASIBILITY)), dual / tol)
+    )
 
 
 def primal_error(path: Path) -> float:

@@ -20,7 +20,8 @@ from dmpc.solvers.interior_point.tiling import Tiling
 _CALL, _NUMBER, _MULTIPLICATION, _FACTOR_ENTRY, _PACK = 3e-6, 4e-10, 6e-11, 6e-10, 1.5e-9
 _ITERATIONS, _SOLVES = 10, 2.5  # of a typical solve, and linear solves in an iteration
 _KRYLOV_ITERATIONS = 8.0  # for a linear solve with couplings, until solves have shown better
-_VECTORS = 24  # the numbers that the iteration keeps for each variable or row and stage
+# The numbers kept for each variable or row and stage: by the iteration, and by a Krylov method.
+_VECTORS, _KRYLOV_VECTORS = 24, 14
 _LARGEST_FACTOR = 200_000_000  # numbers in a direct factor that is only a choice
 # Without couplings the sweeps are exact, while a direct factor is regularised and must be refined.
 _REFINED = 2.5
@@ -56,6 +57,7 @@ class Work:
         stored = stages @ riccati.factor_size(n, c, k, rows)
         scratch = np.max(schur.scratch_size(n, c, k, ports, steps), initial=0)
         self._riccati_numbers = WIDTH * (stored + scratch) + 12 * joined
+        self._riccati_numbers += _KRYLOV_VECTORS * self._size * tiling.coupled
 
         height, width = _profile(qp, tiling)
         self._direct_numbers = height * width + 20 * len(pattern.row) * steps
