@@ -1,7 +1,6 @@
 """Run under mpiexec: the staged back end across ranks gives what it gives in one process."""
 
 import numpy as np
-from mpi4py import MPI
 
 import dmpc
 import plants
@@ -19,9 +18,12 @@ def compare(net, horizon):
     return spread.plan
 
 
-staged.diagnose = None  # the central path must do without the stacked problem
-few, many = (compare(plants.ev_fleet(size), 48) for size in (12, 120))
-assert many.bytes / many.rounds < 3 * few.bytes / few.rounds  # the site's row is sent as sums
-kkt._SLOW = 3  # so that the process noise runs too
-compare(plants.building(6), 10)
-print("passed")
+if __name__ == "__main__":
+    from mpi4py import MPI
+
+    staged.diagnose = None  # the central path must do without the stacked problem
+    few, many = (compare(plants.ev_fleet(size), 48) for size in (12, 120))
+    assert many.bytes / many.rounds < 3 * few.bytes / few.rounds  # the site's row is sent as sums
+    kkt._SLOW = 3  # so that the process noise runs too
+    compare(plants.building(6), 10)
+    print("passed")

@@ -86,7 +86,9 @@ class _SharedRows:
         )
         self._sums, self._multipliers = np.zeros((2, count, stride))
         self._own = slice(tiling.first_shared, tiling.first_shared + len(tiling.own_shared))
-        self._runs = (pattern.variables + tiling.own_shared)[:, None] * stride + np.arange(stride)
+        self._stride, rows = stride, pattern.variables + tiling.own_shared
+        in_a_row = len(rows) > 0 and np.ptp(rows) == len(rows) - 1  # then a view is quicker
+        self._rows = slice(rows[0], rows[-1] + 1) if in_a_row else rows
 
         # A block for each row, and for each pair of rows that have a subsystem in common.
         keys = [_pair_keys(ports, count) for ports in tiling.tables.ports]
@@ -113,7 +115,7 @@ class _SharedRows:
 
     def begin(self, diagonal: Array, balance: float) -> bool:
         """Start the sums from E. Returns False if E alone will do."""
-        e = self._e = diagonal[self._runs]
+        e = self._e = self._runs(diagonal)[self._rows].copy()
         least = -self._matrices.link.largest(-e.min(initial=RIGID))
         self._needed = least < (_FAR / balance if self._coupled else RIGID / 2)
         if self._needed:
@@ -131,20 +133,25 @@ class _SharedRows:
 
         Returns whether the rest of `out` has become a new right-hand side for the subsystems.
         """
-        matrices, steps = self._matrices, self._diagonal.shape[1]
-        n, entries = matrices.n, (matrices.values, matrices.pitch)
-        self._products[0](*entries, out[:n], self._sums.reshape(-1))
-        self._sums[self._own] -= right[self._runs]
-        missed = matrices.link.reduce(self._sums[:, :steps].ravel())[0]
+        matrices, steps, rows = self._matrices, self._diagonal.shape[1], self._rows
+        n, entries, sums = matrices.n, (matrices.values, matrices.pitch), self._sums
+        self._products[0](*entries, out[:n], sums.reshape(-1))
+        sums[self._own] -= self._runs(right)[rows]
+        if matrices.link.size > 1:
+            sums = matrices.link.reduce(sums.reshape(-1))[0].reshape(sums.shape)
         if not self._needed:
-            self._multipliers[:, :steps] = missed.reshape(-1, steps)
-            out[self._runs] = self._multipliers[self._own] / self._e
+            self._runs(out)[rows] = sums[self._own] / self._e
             return False
-        self._multipliers[:, :steps] = -self._cholesky.solve(missed).reshape(-1, steps)
+        self._multipliers[:, :steps] = -self._cholesky.solve(sums[:, :steps].ravel()).reshape(
+            -1, steps
+        )
         self._products[1](*entries, self._multipliers.reshape(-1), out[:n], base=right[:n])
         out[n:] = right[n:]
-        out[self._runs] = -self._multipliers[self._own]
+        self._runs(out)[rows] = -self._multipliers[self._own]
         return True
+
+    def _runs(self, vector: Array) -> Array:
+        return vector.reshape(-1, self._stride)
 
 
 def _pair_keys(ports: Index, count: int) -> Index:
