@@ -116,11 +116,8 @@ class Program:
         """By how much each row exceeds its limits at z, which has ghosts, if φ has this value."""
         qp = self.qp
         pairs = np.stack([z[:, 1:], z[:, :-1]], axis=1).reshape(-1, qp.steps)
-        if qp.value.shape[1] == 1:
-            shape = len(qp.lower), len(pairs)
-            rows = sparse.csr_array((qp.value[:, 0], qp.column, qp.row_start), shape) @ pairs
-        else:
-            rows = self._by_row @ (qp.value * pairs[qp.column])
+        varies = qp.value.shape[1] > 1
+        rows = self._by_row @ (qp.value * pairs[qp.column]) if varies else qp.G @ pairs
         rows -= qp.offset
         rows[self.rows] -= value
         rows -= np.minimum(np.maximum(rows, qp.lower), qp.upper)

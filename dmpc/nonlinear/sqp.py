@@ -23,8 +23,8 @@ from dmpc.solvers.settings import Settings
 from dmpc.solvers.staged import StagedSolver
 
 _QP_TOLERANCE = 0.1  # of tol, so that the QPs' errors do not pass for steps
-# Of tol, since the inputs can be more sensitive than the states. It bounds the integrator's estimate
-# of its error, which is several times the true one.
+# Of tol, since the inputs can be more sensitive than the states. It bounds the estimate of the
+# integrator's error, which is several times the true one.
 _INTEGRATOR_TOLERANCE = 0.04
 _MOST_RESTORATIONS = 5  # from one starting point
 _RESTORATION_DAMPING = 1e-6  # makes the least violation unique without slowing the way to it
