@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dmpc._jit.kernel import aligned, helper
+from dmpc._jit.kernel import aligned, helper, short_loops
 from dmpc._jit.simd import WIDTH, Pack, advance, fill, load, store, total
 from dmpc._types import Array
 from dmpc.solvers.dual_cg.kernels.preconditioner import ENDS, ROWS, stage_size
@@ -41,21 +41,28 @@ def rearranged(factors: Array, m: int, ends: int, steps: int) -> Array:
 
 @helper
 def _combine(matrix: Any, n: int, weights: Any, step: int, count: int) -> Pack:
-    """Σ_k weights[k · step] · matrix[k, :8]."""
-    value = fill(0.0)
-    for k in range(count):
-        value += weights[k * step] * load(matrix, k * n)
-    return value
+    """Σ_k weights[k · step] · matrix[k, :8], in four independent sums that run into the padding."""
+    short_loops()
+    a, b, c, d, k = fill(0.0), fill(0.0), fill(0.0), fill(0.0), 0
+    while k < count:
+        a += weights[0] * load(matrix, 0)
+        b += weights[step] * load(matrix, n)
+        c += weights[2 * step] * load(matrix, 2 * n)
+        d += weights[3 * step] * load(matrix, 3 * n)
+        matrix, weights, k = advance(matrix, 4 * n), advance(weights, 4 * step), k + 4
+    return (a + b) + (c + d)
 
 
 def solve(work: Workspace) -> None:
     """As `preconditioner.solve`."""
+    short_loops()
     m, ends = work.batches[ROWS], work.batches[ENDS]
     n, stride, steps = side(m, ends), work.stride, work.steps
     square, r, rs = n * n, work.scratch, fill(0.0)
-    ys = advance(r, (m + ends) * stride)
-    for j in range(0, n, WIDTH):
-        store(ys, j, 0.0)
+    padding = (m + ends) * stride
+    ys = advance(r, padding + 3 * stride)
+    for k in range(padding, padding + 3 * stride + n, WIDTH):
+        store(r, k, 0.0)
     for t in range(1, steps + 2):
         rows, at = (m, t) if t <= steps else (ends, m * stride + steps)
         for j in range(0, n, WIDTH):
@@ -64,14 +71,13 @@ def solve(work: Workspace) -> None:
             y -= _combine(advance(stage, square), n, advance(ys, (t - 1) * n), 1, m)
             store(ys, t * n + j, y)
             rs += y * y
-    s = advance(ys, (steps + 2) * n)
     for t in range(steps + 1, 0, -1):
         rows, at = (m, t) if t <= steps else (ends, m * stride + steps)
         here, before = advance(ys, t * n), advance(ys, (t - 1) * n)
         for j in range(0, n, WIDTH):
             stage = advance(work.dense_factors, (4 * t - 2) * square + j)
             store(before, j, load(before, j) - _combine(advance(stage, square), n, here, 1, rows))
-            store(s, j, _combine(stage, n, here, 1, rows))
+            store(r, j, _combine(stage, n, here, 1, rows))
         for j in range(rows):
-            work.s[at + j * stride] = s[j]
+            work.s[at + j * stride] = r[j]
     work.sums[0] = work.maxima[0] = total(rs)
