@@ -9,6 +9,7 @@ from scipy import sparse
 
 from dmpc._types import Array
 from dmpc.comm.link import Link
+from dmpc.design.allocation import allocate
 from dmpc.design.newton import Corrector, damped_newton
 from dmpc.design.scaled import ScaledModel
 from dmpc.linalg.krylov import gmres
@@ -23,8 +24,6 @@ _LEAST_NEARNESS = 1e-4  # of the largest weight, for signals that have none
 _LEAST_SPREAD = 1e-3  # the damping follows the smallest output weight down to this fraction
 _DENSE_STATES = 50  # up to here, the whole solve is kept as one matrix
 _MAX_STAGES, _SHORTEST_STAGE = 30, 1 / 16  # of a continuation; the latter of the way that is left
-_MAX_PROJECTIONS = 50
-_LEAST_FREEDOM = 1e-6  # an input that can undo less of its excess than this is not a spare one
 
 
 def nearness(model: ScaledModel) -> Array:
@@ -157,25 +156,13 @@ class Equilibria:
         self._factor = self._factorise()  # SuperLU's factors cannot be pickled
 
     def _into_box(self, x: Array, u: Array, box: Array) -> tuple[Array, Array]:
-        """Projected gradient steps on the inputs' excess, which keep the outputs as they are."""
-        weights, reduce = self._nearness[len(x) :], self._model.link.reduce
-        no_goal = np.zeros((self._weight.shape[0], x.shape[1]))
-        for _ in range(_MAX_PROJECTIONS):
-            excess = u - np.minimum(np.maximum(u, box[0]), box[1])
-            if not self._model.link.total(excess.any()):
-                break
-            squares, size = reduce(sums=np.r_[weights @ excess**2, weights @ u**2])[0].reshape(
-                2, -1
-            )
-            dx, du = self.nearest(0 * x, excess, no_goal, 0 * x)
-            sums = np.r_[weights @ (du * excess), weights @ (du**2 * (excess != 0))]
-            slope, curvature = reduce(sums=sums)[0].reshape(2, -1)
-            movable = (slope > _LEAST_FREEDOM * squares) & (squares > _TOL**2 * size)
-            if not movable.any():
-                break
-            length = np.divide(slope, curvature, np.zeros(len(slope)), where=movable)
-            x, u = x - length * dx, u - length * du
-        return x, u
+        zeros, no_goal = 0 * x, np.zeros((self._weight.shape[0], x.shape[1]))
+
+        def project(change: Array) -> Array:
+            return np.concatenate(self.nearest(zeros, change, no_goal, zeros))
+
+        point = allocate(np.r_[x, u], box, self._nearness[len(x) :], project, self._model.link)
+        return point[: len(x)], point[len(x) :]
 
     def _residual(self, point: Array, goal: Array | float, load: Array | float) -> Array:
         """The KKT conditions at (x, u, multipliers)."""

@@ -65,15 +65,13 @@ class SteadyTarget:
     ) -> Targets:
         """`load`, `bias` and a nonlinear network's point `now` are scaled; targets are not."""
         model, schedules = self._model, targets.schedules
-        rest = (
-            targets.d,
-            (model.units["x"] * load)[:, None],
-            None if bias is None else (model.units["y"] * bias)[:, None],
-            schedules,
+        loaded = targets._replace(
+            load=(model.units["x"] * load)[:, None],
+            bias=None if bias is None else (model.units["y"] * bias)[:, None],
         )
         steps, varying = self._extent(targets)
         if not (self._tracks or varying):
-            return Targets(*targets[:3], *rest)
+            return loaded
         x, u, y, d = map(self._scaled, "xuyd", targets[:4], [steps] * 4)
         offset = 0.0 if bias is None else bias[:, None]
         has_Qy = self._has_Qy | schedules.given["Qy"] if "Qy" in schedules else self._has_Qy
@@ -98,9 +96,10 @@ class SteadyTarget:
             for t in range(steps):
                 given = np.r_[x[:, t], u[:, t]], goal[:, t], load, d[:, t], start, held(box, 1, t)
                 if (found := self._one_step(solvers[min(t, len(solvers) - 1)], *given)) is None:
-                    return Targets(*targets[:3], *rest)
+                    return loaded
                 start, x[:, t], u[:, t] = found, found[: len(x)], found[len(x) :]
-        return Targets(*map(model.unscale, "xuy", (x, u, model.C @ x + offset)), *rest)
+        x, u, y = map(model.unscale, "xuy", (x, u, model.C @ x + offset))
+        return Targets(x, u, y, *loaded[3:])
 
     def _scaled(self, kind: str, value: Array | None, steps: int) -> Array:
         if value is None:

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import solve_discrete_are
 
 import dmpc
-from tests.support.control_cases import single
+from tests.support.control_cases import dense, single
 
 
 def settle(net, load, steps=60, **schedules):
@@ -56,6 +56,28 @@ def test_a_spare_input_takes_over_from_one_at_its_limit(limits, inputs, schedule
     net = single(A=0.5, B=[[1, 1]], Qy=1, **({} if scheduled else limits))
     x, u = settle(net, 0.4, y_ref=2, **(limits if scheduled else {}))
     assert_allclose([x, *u], [2, *inputs], atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", [*range(12), 57, 72, 147])
+def test_a_plant_on_its_reference_stays_there_whenever_the_input_limits_allow(seed):
+    rng, net, inputs = np.random.default_rng(seed), dmpc.Network(dt=1), []
+    for k in range(rng.integers(1, 8)):
+        n_u = rng.integers(1, 4)
+        u, (below, above) = rng.uniform(-1, 1, n_u), rng.choice([0, 0.05, 1], (2, n_u))
+        B, A, R = (
+            rng.standard_normal((1, n_u)),
+            rng.uniform(0.3, 0.8),
+            10 ** rng.uniform(-2, 1, n_u),
+        )
+        net.add(f"s{k}", A=A, B=B, Qy=1, R=R, u_min=u - below, u_max=u + above)
+        if k:
+            B = 0.3 * rng.standard_normal((1, len(inputs[-1])))
+            net.couple(source=f"s{k - 1}", target=f"s{k}", A=0.1, B=B)
+        inputs.append(u)
+    A, B, *_ = dense(net)
+    x = np.linalg.solve(np.eye(net.n_x) - A, B @ np.concatenate(inputs))
+    u = dmpc.MPC(net, 3, tol=1e-6, offset_free=True, method="newton").step(x, y_ref=x)
+    assert_allclose(A @ x + B @ u, x, atol=1e-4)
 
 
 def test_scheduled_weights_decide_between_references():

@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+import plants
 from plants.opf.case import read_case
 from plants.opf.syntax import MAX_BYTES
 from tests.support.power_cases import branch, bus, case_text, cost, gen
@@ -144,6 +145,12 @@ def test_units_converted_after_the_tables(read, plain, given, statements):
 def test_other_statements_are_refused(read, statement):
     with pytest.raises(ValueError, match=r"line 19: .*never executed"):
         read(TEXT + statement)
+
+
+@pytest.mark.parametrize("convention", ["pglib", "matpower"])
+def test_the_report_names_the_flow_convention(tmp_path, convention):
+    (path := tmp_path / "case.m").write_text(TEXT)
+    assert f"Flow convention: {convention} (flow = " in repr(plants.power_flow(path, convention))
 
 
 def test_unknown_fields_get_a_warning(read):
