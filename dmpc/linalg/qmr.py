@@ -9,6 +9,7 @@ import math
 import time
 from collections.abc import Callable
 
+from dmpc._jit.cores import Cores
 from dmpc._jit.kernel import Workspace, kernel
 from dmpc._jit.simd import WIDTH, fill, load, store, total
 from dmpc._types import Array
@@ -27,6 +28,7 @@ def improve(
     x: Array,
     tolerance: float,
     link: Link,
+    cores: Cores,
     deadline: float,
     space: Workspace,
 ) -> int:
@@ -36,19 +38,31 @@ def improve(
     sets out = M⁻¹r. Lengths are whole packs, and `residual` is overwritten.
     """
     direction, image, average = (space(name, len(x)) for name in ("p", "Kp", "average"))
+    packs = len(x) // WIDTH
     direction.fill(0.0)
     average[:] = x
-    square = link.total(_step(0.0, direction, direction, weights, x, residual))
+    square = link.total(cores.run(_step, packs, 0.0, direction, direction, weights, x, residual))
     confidence, before, mark, marked = 1 / square, math.inf, square, 0
     for count in range(1, MOST_ITERATIONS + 1):
         precondition(residual, image)
         late = time.perf_counter() >= deadline
         rho, late = link.reduce([dot(residual, image), late])[0].tolist()
-        _new_direction(rho / before, image, direction, 1 / square / confidence, x, average)
+        cores.run(
+            _new_direction,
+            packs,
+            rho / before,
+            image,
+            direction,
+            1 / square / confidence,
+            x,
+            average,
+        )
         curvature = link.total(multiply(direction, image))
         if late or not 0 < abs(rho * curvature) < math.inf:
             break
-        square = link.total(_step(rho / curvature, direction, image, weights, x, residual))
+        square = link.total(
+            cores.run(_step, packs, rho / curvature, direction, image, weights, x, residual)
+        )
         if square <= tolerance**2:
             return count
         confidence, before = confidence + 1 / square, rho
@@ -61,18 +75,22 @@ def improve(
 
 
 @kernel
-def _new_direction(beta: float, z: Array, p: Array, share: float, x: Array, average: Array) -> None:
+def _new_direction(
+    first: int, stop: int, beta: float, z: Array, p: Array, share: float, x: Array, average: Array
+) -> None:
     """p = z + beta · p, and average += share · (x − average)."""
-    for at in range(0, len(p), WIDTH):
+    for at in range(first * WIDTH, stop * WIDTH, WIDTH):
         store(p, at, load(z, at) + beta * load(p, at))
         store(average, at, load(average, at) + share * (load(x, at) - load(average, at)))
 
 
 @kernel
-def _step(alpha: float, p: Array, Kp: Array, weights: Array, x: Array, r: Array) -> float:
+def _step(
+    first: int, stop: int, alpha: float, p: Array, Kp: Array, weights: Array, x: Array, r: Array
+) -> float:
     """x += alpha · p and r −= alpha · Kp. Returns ‖weights · r‖²."""
     square = fill(0.0)
-    for at in range(0, len(x), WIDTH):
+    for at in range(first * WIDTH, stop * WIDTH, WIDTH):
         store(x, at, load(x, at) + alpha * load(p, at))
         left = load(r, at) - alpha * load(Kp, at)
         store(r, at, left)

@@ -16,7 +16,7 @@ by Gentleman's square-root-free Givens rotations.
 Stages lie in memory in reverse order, which makes s contiguous.
 """
 
-from dmpc._jit.kernel import Pointer, helper, kernel
+from dmpc._jit.kernel import Pointer, helper, kernel, short_loops
 from dmpc._jit.simd import WIDTH, Pack, advance, fill, load, minimum, store, transpose, where
 from dmpc._types import Array, Index
 
@@ -106,22 +106,25 @@ def _add_term(factor: Pointer, size: int, first: int, weight: Pack, a: Pointer) 
 
 @kernel
 def factorise(
+    first: int,
+    stop: int,
     tiles: Index,
     offsets: Index,
     coefficients: Array,
     pitch: int,
     steps: int,
     stride: int,
+    factors: Array,
+    scratch: Array,
     stiffest: float,
     diagonal: Array,
-    scratch: Array,
-    factors: Array,
 ) -> None:
     """The backward recursion for diagonal = [h; e]. The weights 1/e are cut at `stiffest`.
 
     A tile's coefficients are the lines [1/π F] and C, on s. The next stage's F is `pitch` further.
     """
-    for index in range(len(tiles) // COLUMNS):
+    short_loops()
+    for index in range(first, stop):
         tile = advance(tiles, index * COLUMNS)
         n, c, k, rows = tile[STATES], tile[FREE], tile[CARRIED], tile[ROWS]
         r, d, where_from = c + k, n + c + k, advance(offsets, tile[OFFSETS])
@@ -192,6 +195,8 @@ def _expand(P: Pointer, factor: Pointer, n: int, k: int) -> None:
 
 @kernel
 def solve(
+    first: int,
+    stop: int,
     tiles: Index,
     offsets: Index,
     coefficients: Array,
@@ -204,7 +209,8 @@ def solve(
     out: Array,
 ) -> None:
     """Solve for right = [f; g]. `out` may be `right`; its shared rows are left as they are."""
-    for index in range(len(tiles) // COLUMNS):
+    short_loops()
+    for index in range(first, stop):
         tile = advance(tiles, index * COLUMNS)
         n, c, k, rows = tile[STATES], tile[FREE], tile[CARRIED], tile[ROWS]
         where_from, z = advance(offsets, tile[OFFSETS]), advance(scratch, 0)

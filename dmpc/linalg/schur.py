@@ -6,7 +6,7 @@ recursion gives, when each free variable gets noise of the variance 1/D. So one 
 that covariance replaces a sweep for each stage of each port.
 """
 
-from dmpc._jit.kernel import Pointer, helper, kernel
+from dmpc._jit.kernel import Pointer, helper, kernel, merged, short_loops
 from dmpc._jit.simd import WIDTH, advance, fill, magnitude, where
 from dmpc._types import Array, Index
 from dmpc.linalg.riccati import (
@@ -51,6 +51,7 @@ def add_subsystems(
     For each tile with ports, `pairs` holds whether the next tile's pairs differ, and then for each
     pair of its ports a ≥ b and each lane the number of the block, or −1.
     """
+    short_loops()
     at, fresh = 0, True
     for index in range(len(tiles) // COLUMNS):
         tile = advance(tiles, index * COLUMNS)
@@ -68,7 +69,7 @@ def add_subsystems(
             at += 1 + ports * (ports + 1) // 2 * WIDTH
 
 
-@helper
+@merged
 def _covariances(
     tile: Pointer, coefficients: Pointer, pitch: int, factors: Pointer, steps: int, sums: Pointer
 ) -> None:
@@ -122,7 +123,7 @@ def _covariances(
         history, next_history, state, next_state = next_history, history, next_state, state
 
 
-@helper
+@merged
 def _propagate(
     target: Pointer, add: bool, gains: Pointer, history: Pointer, k: int, length: int, count: int
 ) -> None:
@@ -138,7 +139,7 @@ def _propagate(
                 put(target, j, where(magnitude(value) < _FADED, 0.0, value))
 
 
-@helper
+@merged
 def _scatter(sums: Pointer, pairs: Pointer, ports: int, steps: int, blocks: Array) -> None:
     """Add each lane's sums to its blocks. A row's block with itself gets its lower triangle."""
     for a in range(ports):

@@ -7,6 +7,7 @@ vectorises along time for any graph.
 
 import numpy as np
 
+from dmpc._jit.cores import ONE_CORE, Cores
 from dmpc._jit.kernel import helper, kernel
 from dmpc._jit.simd import (
     WIDTH,
@@ -39,6 +40,7 @@ class StagedProduct:
         chosen: Index,
         targets: int,
         stride: int,
+        cores: Cores,
         transposed: bool = False,
     ) -> None:
         target, source, lag = (part[chosen] for part in entries)
@@ -46,6 +48,7 @@ class StagedProduct:
         self._start = np.searchsorted((2 * target + lag)[order], np.arange(2 * targets + 1))
         self._source, self._entry = source[order] * stride, chosen[order]
         self._stride, self._transposed = stride, int(transposed)
+        self._cores = cores if targets > cores.count else ONE_CORE
 
     def __call__(
         self,
@@ -62,12 +65,16 @@ class StagedProduct:
         spare number at the end.
         """
         pattern = self._start, self._source, self._entry, self._stride, self._transposed
-        _multiply(*pattern, values, pitch, function, x, base, out)
+        self._cores.run(
+            _multiply, len(self._start) // 2, *pattern, values, pitch, function, x, base, out
+        )
         return out
 
 
 @kernel
 def _multiply(
+    first: int,
+    stop: int,
     start: Index,
     source: Index,
     entry: Index,
@@ -82,13 +89,31 @@ def _multiply(
 ) -> None:
     """A target's entries begin at start[2 · target], and those with a lag at the next `start`."""
     if pitch or function != PLAIN:
-        _sum_runs(start, source, entry, stride, transposed, values, pitch, function, x, base, out)
+        _sum_runs(
+            first,
+            stop,
+            start,
+            source,
+            entry,
+            stride,
+            transposed,
+            values,
+            pitch,
+            function,
+            x,
+            base,
+            out,
+        )
     else:
-        _sum_runs(start, source, entry, stride, transposed, values, 0, PLAIN, x, base, out)
+        _sum_runs(
+            first, stop, start, source, entry, stride, transposed, values, 0, PLAIN, x, base, out
+        )
 
 
 @helper
 def _sum_runs(
+    first: int,
+    stop: int,
     start: Index,
     source: Index,
     entry: Index,
@@ -101,8 +126,8 @@ def _sum_runs(
     base: Array,
     out: Array,
 ) -> None:
-    for target in range(len(start) // 2):
-        first, middle, stop = start[2 * target], start[2 * target + 1], start[2 * target + 2]
+    for target in range(first, stop):
+        now, lagged, end = start[2 * target], start[2 * target + 1], start[2 * target + 2]
         at, done = target * stride, 0
         pending = fill(0.0)  # the lagged terms of the pack before, one of which reaches this pack
         while done < stride:
@@ -112,7 +137,7 @@ def _sum_runs(
             if transposed:
                 t0, t1, t2 = stride - WIDTH - t0, stride - WIDTH - t1, stride - WIDTH - t2
             a = b = c = fill(0.0)
-            for k in range(np.uint64(middle), np.uint64(stop)):
+            for k in range(np.uint64(lagged), np.uint64(end)):
                 run, late = advance(x, source[k]), 1 - transposed
                 a += _value(values, entry[k], pitch, t0 + late, function) * load(run, t0)
                 b += _value(values, entry[k], pitch, t1 + late, function) * load(run, t1)
@@ -121,7 +146,7 @@ def _sum_runs(
                 a, b, c, pending = one_later(a, pending), one_later(b, a), one_later(c, b), c
             else:
                 a, b, c, pending = one_earlier(pending, a), one_earlier(a, b), one_earlier(b, c), c
-            for k in range(np.uint64(first), np.uint64(middle)):
+            for k in range(np.uint64(now), np.uint64(lagged)):
                 run = advance(x, source[k])
                 a += _value(values, entry[k], pitch, t0, function) * load(run, t0)
                 b += _value(values, entry[k], pitch, t1, function) * load(run, t1)

@@ -59,7 +59,7 @@ class StagedSolver:
             if qp.halo.link.total(qp.owned * qp.steps) <= _SET_UP_AT_ONCE:
                 self._interior_point().set_up()
             else:
-                prepare()
+                prepare(qp)
 
     @property
     def spent(self) -> bool:

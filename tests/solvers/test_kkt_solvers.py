@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from dmpc._jit.cores import ONE_CORE
 from dmpc._jit.kernel import Workspace
 from dmpc.comm.link import Link
 from dmpc.linalg import envelope as tiles
@@ -87,6 +88,6 @@ def test_symmetric_qmr_against_lapack():
     count = qmr.improve(
         lambda p, out: p @ np.matmul(matrix, p, out=out),
         lambda r, out: np.divide(r, signs, out=out),
-        *(np.ones(64), right.copy(), found, 1e-11, Link(), math.inf, Workspace()),
+        *(np.ones(64), right.copy(), found, 1e-11, Link(), ONE_CORE, math.inf, Workspace()),
     )
     assert count < 40 and found == pytest.approx(np.linalg.solve(matrix, right), abs=1e-9)

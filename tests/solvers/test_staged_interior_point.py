@@ -231,3 +231,17 @@ def test_the_size_check_counts_the_methods_own_memory(monkeypatch):
 @needs_mpi
 def test_ranks_share_out_a_fleet_and_a_building():
     assert run_module(2, "tests.solvers.staged_ranks").stdout.count("passed") == 2
+
+
+@pytest.mark.parametrize("plant", ["ev_fleet", "building"])
+def test_two_cores_agree_with_one(plant, monkeypatch):
+    monkeypatch.setattr("dmpc._jit.cores._LEAST_PART", 100)
+    monkeypatch.setattr(
+        "dmpc.mpc.options.Options.thread_count", property(lambda self: self.threads)
+    )
+    net = getattr(plants, plant)(36)
+    one, two = (dmpc.MPC(net, 48, threads=count) for count in (1, 2))
+    x, given = plants.start(net), first_step(net, 48)
+    assert two.step(x, **given) == pytest.approx(one.step(x, **given), abs=1e-5)
+    cores = two._planner.solver.interior_point.set_up().matrices.cores
+    assert cores.count == 2 and len(cores._pool._threads) == 1

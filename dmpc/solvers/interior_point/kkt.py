@@ -147,7 +147,7 @@ class KKT:
             _unweigh(*self._weighing, residual, residual)
             count = qmr.improve(
                 *(self._product, self._precondition, self._norm(), residual, out, tolerance),
-                *(link, self.deadline, self._space),
+                *(link, self.matrices.cores, self.deadline, self._space),
             )
             self.krylov_iterations += count
             if count > _SLOW:
@@ -159,7 +159,7 @@ class KKT:
         step = self._space("scratch", len(x))
         while error > self._tolerance:
             self.krylov_iterations += 1
-            _weighted_residual(*self._weighing, x, self.image, right, self.image)
+            self.matrices.run(_weighted_residual, *self._weighing, x, self.image, right, self.image)
             _unweigh(*self._weighing, self.image, self.image)
             self._precondition(self.image, step)
             x += step
@@ -173,7 +173,7 @@ class KKT:
 
     def _product(self, x: Array, out: Array) -> float:
         self.matrices.both(*self._split(x), out)
-        return _add_diagonal(self.matrices.n, self.diagonal, x, out)
+        return self.matrices.run(_add_diagonal, self.matrices.n, self.diagonal, x, out)
 
     def _split(self, x: Array) -> tuple[Array, Array]:
         return x[: self.matrices.n], x[self.matrices.n : len(self.image)]
@@ -208,7 +208,7 @@ class KKT:
             last = inner(matrices.link, border.column, x[:size]) + x[size] * border.corner
             last = border.weight * (right[size:].sum() - last)
             out[size:] = last
-        square = _weighted_residual(*self._weighing, x, image, right, out)
+        square = self.matrices.run(_weighted_residual, *self._weighing, x, image, right, out)
         return math.sqrt(matrices.link.total(square + last**2))
 
     def _preconditioned_product(self, weighted: Array, step: Array, out: Array) -> None:
@@ -225,7 +225,9 @@ class KKT:
         if self._weights is None:
             self._weights, ones = self._space("weights", len(self.image)), self.image
             ones.fill(-1.0)
-            _weighted_residual(*self._weighing, _NOTHING, ones, _NOTHING, self._weights)
+            self.matrices.run(
+                _weighted_residual, *self._weighing, _NOTHING, ones, _NOTHING, self._weights
+            )
         return self._weights
 
 
@@ -252,6 +254,8 @@ def _regularise(
 
 @kernel
 def _weighted_residual(
+    first: int,
+    stop: int,
     balance: float,
     n: int,
     breadth: Array,
@@ -268,7 +272,7 @@ def _weighted_residual(
     An empty x or `right` stands for zeros, and an empty `out` is not written.
     """
     square, root = fill(0.0), math.sqrt(balance)
-    for at in range(0, len(diagonal), WIDTH):
+    for at in range(first * WIDTH, stop * WIDTH, WIDTH):
         d, r = load(diagonal, at), 0.0 - load(image, at)
         if len(right):
             r += load(right, at)
@@ -284,10 +288,10 @@ def _weighted_residual(
 
 
 @kernel
-def _add_diagonal(n: int, diagonal: Array, x: Array, image: Array) -> float:
+def _add_diagonal(first: int, stop: int, n: int, diagonal: Array, x: Array, image: Array) -> float:
     """Complete image = K x, without the fixed variables' entries. Returns xᵀK x."""
     product = fill(0.0)
-    for at in range(0, len(x), WIDTH):
+    for at in range(first * WIDTH, stop * WIDTH, WIDTH):
         d, value, rest = load(diagonal, at), load(x, at), load(image, at)
         entry = where(d < RIGID, rest + d * value, 0.0) if at < n else rest - d * value
         store(image, at, entry)

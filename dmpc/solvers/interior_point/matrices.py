@@ -6,13 +6,14 @@ The numbers n of variables and m of rows are whole packs.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from dmpc._jit.cores import ONE_CORE
 from dmpc._jit.kernel import kernel
 from dmpc._jit.simd import WIDTH, fill, load, magnitude, maximum
 from dmpc._jit.simd import largest as largest_lane
@@ -39,6 +40,7 @@ class Matrices(ABC):
     the central path hugs that limit and allows only short steps.
     """
 
+    cores = ONE_CORE
     cross_terms: Product | None = None  # multiplies by P without its diagonal, if there is any
 
     def __init__(self, diagonals: Array, n: int, link: Link) -> None:
@@ -71,6 +73,10 @@ class Matrices(ABC):
         """The variables that P joins to others."""
         crossing = self.magnitudes.cross_terms
         return crossing(np.ones(self.n)) > 0 if crossing else np.zeros(self.n, bool)
+
+    def run(self, kernel: Callable[..., Any], *arguments: Any, sums: int = 0) -> Any:
+        """Run a kernel on all packs of v, as `Cores.run` does."""
+        return self.cores.run(kernel, len(self.breadth), *arguments, sums=sums)
 
     def both(self, z: Array, y: Array, out: Array) -> None:
         """out = [Gᵀy; G z]."""

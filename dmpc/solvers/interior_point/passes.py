@@ -3,7 +3,8 @@
 v = [z; w] holds the variables and the rows' values, and y the rows' multipliers. The slacks s and
 multipliers λ of the limits lie as `Bounds` lays them out, by `start`, `sign` and `limit`. A
 direction stores only dv, dy and the `change` of s·λ that it aims at; ds and dλ follow from those.
-`breadth` has a number for each pack of v; see `Matrices.breadth`.
+`breadth` has a number for each pack of v; see `Matrices.breadth`. A kernel that begins with
+`first` and `stop` does those packs, so that cores can share it.
 """
 
 import math
@@ -35,6 +36,8 @@ _BOX = 10.0  # Gondzio's corrector brings each s·λ to within this factor of th
 
 @kernel
 def residuals(
+    first: int,
+    stop: int,
     start: Index,
     fixed: Index,
     sign: Array,
@@ -61,7 +64,7 @@ def residuals(
     n = len(q)
     gap = gap_error = quadratic = linear = gross = fill(0.0)
     primal_size = dual_size = row_error = bound_error = dual_error = most = fill(0.0)
-    for p in range(len(fixed)):
+    for p in range(first, stop):
         at = p * WIDTH
         value, narrowing = load(v, at), 1.0 / breadth[p]
         if at < n:
@@ -144,6 +147,8 @@ def _bound_step(
 
 @kernel
 def right_hand_side(
+    first: int,
+    stop: int,
     purpose: int,
     mu: float,
     a: float,
@@ -176,7 +181,7 @@ def right_hand_side(
     right = [f; softness · f − row].
     """
     n = len(dual) - len(row)
-    for p in range(len(start) - 1):
+    for p in range(first, stop):
         at, target = p * WIDTH, mu * breadth[p]
         f = 0.0 - load(dual, at)
         for k in range(start[p], start[p + 1]):
@@ -205,6 +210,8 @@ def right_hand_side(
 
 @kernel
 def recover_direction(
+    first: int,
+    stop: int,
     soft_from: float,
     start: Index,
     fixed: Index,
@@ -229,7 +236,7 @@ def recover_direction(
     """
     n = len(dv) - len(dy)
     by_primal = by_dual = by_both = s_fall = lam_fall = fill(0.0)
-    for p in range(len(fixed)):
+    for p in range(first, stop):
         at = p * WIDTH
         step = load(dv, at)
         if at >= n:
@@ -255,6 +262,8 @@ def recover_direction(
 
 @kernel
 def take_step(
+    first: int,
+    stop: int,
     primal: float,
     dual: float,
     start: Index,
@@ -269,7 +278,7 @@ def take_step(
     lam: Array,
 ) -> None:
     """(v, s) += primal · (dv, ds) and (y, λ) += dual · (dy, dλ)."""
-    for p in range(len(start) - 1):
+    for p in range(first, stop):
         step = load(dv, p * WIDTH)
         store(v, p * WIDTH, load(v, p * WIDTH) + primal * step)
         for k in range(start[p], start[p + 1]):
@@ -278,8 +287,9 @@ def take_step(
             ds, dlam = _bound_step(sign[k], step, slack, price, missed, load(change, lane))
             store(s, lane, slack + primal * ds)
             store(lam, lane, price + dual * dlam)
-    for at in range(0, len(y), WIDTH):
-        store(y, at, load(y, at) + dual * load(dy, at))
+        at = p * WIDTH - len(v) + len(y)
+        if at >= 0:
+            store(y, at, load(y, at) + dual * load(dy, at))
 
 
 @kernel

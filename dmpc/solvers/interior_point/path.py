@@ -191,14 +191,14 @@ class Path:
     def predict(self, factorised: "Path | None" = None, error: float = 0.0) -> Direction:
         """Newton's full step to the optimum, without taking it.
 
-        It can use the factors of the program's last path, if the same limits bind on both. A Krylov
-        method may leave the relative `error`.
+        It can use the factors of the program's last path, if the same limits bind on both. The linear
+        solve may leave the relative `error`.
         """
         if factorised:
             self._balance, self._tolerance = factorised._balance, factorised._tolerance
         else:
             self._factor()
-        if error and self._kkt.iterative:
+        if error:
             self._tolerance = error * math.sqrt(math.prod(self.scale)) / _PREDICTOR_EASE
         affine = self._direction(PREDICTOR, None, 0.0, 0.0, 0.0, room=0)
         kept = self.program.kept
@@ -225,9 +225,11 @@ class Path:
         if crossed := matrices.cross_terms if self.curved else None:
             q = q + (cross := crossed(z))
         matrices.both(z, y, self.dual)
-        found = passes.residuals(
+        found = self._matrices.run(
+            passes.residuals,
             *(bounds.start, bounds.fixed_bits, bounds.sign, self._limits(), matrices.breadth),
             *(self._diagonals, q, v, y, s, lam, self.dual, self.row, self.bound, self._right),
+            sums=4,
         )
         gap, gap_error, objective, gross, *maxima = found
         if crossed:  # the pass took P's cross terms for prices
@@ -268,7 +270,8 @@ class Path:
         dv, dy = space(f"dv{room}", len(v)), space(f"dy{room}", len(y))
         change = space(f"change{room}", len(s))
         earlier = (last.dv, last.bound, last.change) if last else (dv, s, s)
-        passes.right_hand_side(
+        self._matrices.run(
+            passes.right_hand_side,
             *(purpose, target, a, b, bounds.start, bounds.sign, self._matrices.breadth, s, lam),
             *(self.dual, self.row, self.bound, self._softness, *earlier),
             *(change, self._force, self._right),
@@ -276,7 +279,8 @@ class Path:
         bound, dt = self._solve(
             change, dv, self._tolerance * (_PREDICTOR_EASE if purpose == PREDICTOR else 1.0)
         )
-        slopes = passes.recover_direction(
+        slopes = self._matrices.run(
+            passes.recover_direction,
             *(1 / self._balance, bounds.start, bounds.fixed_bits, bounds.sign, self._diagonals),
             *(
                 s,
@@ -290,6 +294,7 @@ class Path:
                 dv,
                 dy,
             ),
+            sums=3,
         )
         if self._link.size > 1:
             slopes = tuple(np.concatenate(self._link.reduce(slopes[:3], slopes[3:])).tolist())
@@ -308,4 +313,6 @@ class Path:
 
     def _take_step(self, direction: Direction, primal: float, dual: float) -> None:
         bounds = self._bounds
-        passes.take_step(primal, dual, bounds.start, bounds.sign, *direction[:4], *self.point)
+        self._matrices.run(
+            passes.take_step, primal, dual, bounds.start, bounds.sign, *direction[:4], *self.point
+        )

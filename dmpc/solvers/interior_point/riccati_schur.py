@@ -4,9 +4,12 @@ Each subsystem's own block is solved by Riccati sweeps, and the rows that subsys
 Schur complement. Without couplings, as in a fleet of cars, that is the exact solution.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
-from dmpc._jit.kernel import empty, load_kernels
+from dmpc._jit.kernel import Workspace, empty, load_kernels
 from dmpc._jit.simd import WIDTH
 from dmpc._types import Array, Index
 from dmpc.linalg import qmr, riccati, schur
@@ -39,7 +42,7 @@ class RiccatiSchur:
         n, c, k, rows, ports = tiling.shapes.T
         packs = riccati.scratch_size(n, c, k, rows, pattern.stride)
         packs = np.maximum(packs, schur.scratch_size(n, c, k, ports, pattern.steps))
-        self._scratch = empty(WIDTH * int(packs.max(initial=0)))
+        self._space, self._scratch_size = Workspace(), WIDTH * int(packs.max(initial=0))
         self._shared = _SharedRows(matrices, tiling) if tiling.shared else None
         self.exact = not tiling.coupled and (self._shared is None or self._shared.exact)
         if not self.exact:
@@ -60,18 +63,26 @@ class RiccatiSchur:
         self._layout = tiles, offsets, *self._stage, pattern.stride
 
     def factor(self, diagonal: Array, curved: bool, balance: float = 1.0) -> None:
-        riccati.factorise(
-            *self._layout, _STIFFEST * balance, diagonal, self._scratch, self._factors
-        )
+        self._sweep(riccati.factorise, _STIFFEST * balance, diagonal)
         if (shared := self._shared) and shared.begin(diagonal, balance):
-            work = self._factors, self._scratch, shared.blocks
+            work = self._factors, self._scratch(0), shared.blocks
             schur.add_subsystems(self._layout[0], shared.pairs, *self._stage, *work)
             shared.factor()
 
     def solve(self, right: Array, out: Array, effort: Effort) -> None:
-        riccati.solve(*self._layout, self._factors, self._scratch, right, out)
+        self._sweep(riccati.solve, right, out)
         if self._shared and self._shared.solve(right, out):
-            riccati.solve(*self._layout, self._factors, self._scratch, out, out)
+            self._sweep(riccati.solve, out, out)
+
+    def _sweep(self, kernel: Callable[..., None], *arguments: Any) -> None:
+        def part(first: int, stop: int) -> None:
+            kernel(first, stop, *self._layout, self._factors, self._scratch(first), *arguments)
+
+        self._matrices.cores.run(part, len(self._tables.tiles))
+
+    def _scratch(self, first: int) -> Array:
+        """The scratch of the core that begins at this tile."""
+        return self._space(f"{first}", self._scratch_size)
 
 
 class _SharedRows:

@@ -116,7 +116,11 @@ class Search:
             self._budget.spend()
             confirmed = self.path if count and guess.error < _CONFIRMED else None
             self.path = path = start.on_limits(program, guess)
-            step = path.predict(confirmed, max(_FORCING * guess.error, _CONFIRMED))
+            if program.kkt.iterative:
+                error = max(_FORCING * guess.error, _CONFIRMED)
+            else:  # a settled guess's step only measures its error, and needs no refinement
+                error = _SETTLED if guess.error < _SETTLED else _FORCING * _CONFIRMED
+            step = path.predict(confirmed, error)
             self._log(path, "active set")
             if guess.error < _SETTLED:
                 self.v, self.y = path.point[:2]

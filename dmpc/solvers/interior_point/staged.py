@@ -28,10 +28,15 @@ from dmpc.solvers.method import Solution
 from dmpc.solvers.settings import Settings
 
 
-def prepare() -> None:
-    """Compile the kernels that any staged solve may need."""
+def prepare(qp: StagedQP) -> None:
+    """Compile the kernels that a solve may need, without setting the method up."""
     general.prepare()
-    load_kernels(staged_product, riccati, schur, qmr)
+    load_kernels(staged_product, riccati, qmr)
+    lengths, block = np.diff(qp.row_start), qp.variable_block[qp.column // 2]
+    is_dynamics = qp.structural & ~qp.compliance.any(axis=1)
+    crossing = (block != qp.row_block.repeat(lengths)) & ~is_dynamics.repeat(lengths)
+    if qp.halo.link.largest(crossing.any()):
+        load_kernels(schur)
 
 
 class StagedInteriorPoint:
@@ -43,7 +48,7 @@ class StagedInteriorPoint:
     def __init__(self, qp: StagedQP, settings: Settings, threads: int) -> None:
         general.prepare()
         load_kernels(staged_product)
-        self._qp, self._tol, self._pattern = qp, settings.tol, Pattern(qp)
+        self._qp, self._tol, self._pattern = qp, settings.tol, Pattern(qp, threads)
         self._tiling = Tiling(self._pattern)
         self.work = Work(qp, self._pattern, self._tiling)
         self._kkt: KKT | None = None
@@ -117,7 +122,7 @@ class StagedInteriorPoint:
         search = Search(program, self._tol, monitored, budget)
         kkt.begin()
         status, self._search = search.run(guess, None), search
-        if not self.work.direct:
+        if kkt.iterative:
             self.work.learn(kkt.krylov_iterations / max(kkt.solves, 1))
 
         whole = np.empty((qp.owned, qp.steps + 1))

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dmpc._jit.cores import Cores
 from dmpc._jit.simd import WIDTH
 from dmpc._types import Array, Index
 from dmpc.comm.halo import Halo
@@ -27,9 +28,11 @@ class Pattern:
     `row_halo` mirrors a vector of own and ghost rows.
     """
 
-    def __init__(self, qp: StagedQP) -> None:
+    def __init__(self, qp: StagedQP, threads: int = 1) -> None:
         self.link, self.steps, self.stride = qp.halo.link, qp.steps, padded(qp.steps)
         self.variables, self.rows = qp.owned, len(qp.lower)
+        size = (self.variables + self.rows) * self.stride
+        self.cores = Cores(threads if self.link.size == 1 else 1, size)
         row = np.arange(self.rows).repeat(np.diff(qp.row_start))
         variable, lag = np.divmod(qp.column.astype(np.int64), 2)
         self.stage = row, variable, lag  # of the problem's own entries, ghost variables included
@@ -75,9 +78,14 @@ class Pattern:
     def products(self, row: Index, chosen: Index, rows: int) -> tuple[StagedProduct, StagedProduct]:
         """Products with the chosen entries and their transpose, if they stand in these rows."""
         return (
-            StagedProduct((row, self.variable, self.lag), chosen, rows, self.stride),
+            StagedProduct((row, self.variable, self.lag), chosen, rows, self.stride, self.cores),
             StagedProduct(
-                (self.variable, row, self.lag), chosen, self.variables, self.stride, True
+                (self.variable, row, self.lag),
+                chosen,
+                self.variables,
+                self.stride,
+                self.cores,
+                True,
             ),
         )
 
@@ -103,7 +111,7 @@ class StagedMatrices(Matrices):
     def __init__(self, pattern: Pattern) -> None:
         n, m = pattern.variables * pattern.stride, pattern.rows * pattern.stride
         super().__init__(np.zeros(n + m), n, pattern.link)
-        self.pattern, self._function = pattern, PLAIN
+        self.pattern, self.cores, self._function = pattern, pattern.cores, PLAIN
         self.values, self.pitch = np.zeros(0), 0
         self.breadth = pattern.breadth.repeat(pattern.stride // WIDTH)
         is_own = pattern.row < pattern.rows
