@@ -4,7 +4,9 @@ Each subsystem's own block is solved by Riccati sweeps, and the rows that subsys
 Schur complement. Without couplings, as in a fleet of cars, that is the exact solution.
 """
 
+import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,7 +27,8 @@ _STIFFEST = 1e12
 _SCHUR_SHIFT = 1e-14  # the share by which the Schur complement's diagonal is raised, for rounding
 # E times the balance, from which a row is so far from its limits that it hardly acts on the
 # subsystems. If that holds for all, a Krylov method that runs anyway makes up for S = E.
-_FAR = 1e4
+# A row of a few members acts on each far less than a site's limit does on all its cars together.
+_FAR, _FAR_IF_NARROW = 1e4, 3.0
 _MOST_CROSS_NUMBERS = 500_000  # in blocks between two shared rows; beyond it they are left out
 
 
@@ -103,62 +106,66 @@ class _SharedRows:
 
         # A block for each row, and for each pair of rows that have a subsystem in common.
         keys = [_pair_keys(ports, count) for ports in tiling.tables.ports]
-        alone = np.arange(count) * (count + 1)
-        met = np.concatenate([alone, *(part.ravel() for part in keys)])
-        met = np.unique(np.concatenate(link.gather(np.unique(met[met >= 0]))))
-        self.exact = (
-            tiling.joins_shared_rows and (len(met) - count) * steps**2 <= _MOST_CROSS_NUMBERS
-        )
-        self._coupled = tiling.coupled
-        kept = met if self.exact else alone
-        self.pairs = np.concatenate(
-            [np.zeros(0, np.int64), *(_numbered(part, kept) for part in keys)]
-        )
-        self.blocks = np.zeros(len(kept) * steps**2)
+        self._kept = np.arange(count) * (count + 1)
+        self.exact = tiling.joins_shared_rows
+        if self.exact:
+            met = np.concatenate([self._kept, *(part.ravel() for part in keys)])
+            met = np.unique(np.concatenate(link.gather(np.unique(met[met >= 0]))))
+            self.exact = (len(met) - count) * steps**2 <= _MOST_CROSS_NUMBERS
+            self._kept = met if self.exact else self._kept
+        numbers = (_numbered(part, self._kept) for part in keys)
+        self.pairs = np.concatenate([np.zeros(0, np.int64), *numbers])
+        self.blocks = np.zeros(len(self._kept) * steps**2)
+        broad = link.largest(pattern.breadth.max(initial=1.0)) > 1
+        self._far = (_FAR if broad else _FAR_IF_NARROW) if tiling.coupled else math.inf
+        self._steps = steps
 
+    @cached_property
+    def _layout(self) -> tuple[Envelope, Index, Index]:
+        """The factorisation, the places in `blocks` of its entries, and those of the diagonal."""
+        count, steps = len(self._sums), self._steps
         down, across = np.divmod(np.arange(steps**2), steps)
-        rows = (kept // count * steps)[:, None] + down
-        columns = (kept % count * steps)[:, None] + across
+        rows = (self._kept // count * steps)[:, None] + down
+        columns = (self._kept % count * steps)[:, None] + across
         lower = np.flatnonzero(rows >= columns)
-        self._cholesky = Envelope(columns.ravel()[lower], rows.ravel()[lower], count * steps)
-        self._sequence = lower[self._cholesky.sequence]
-        self._diagonal = np.flatnonzero(rows == columns).reshape(count, steps)
+        cholesky = Envelope(columns.ravel()[lower], rows.ravel()[lower], count * steps)
+        diagonal = np.flatnonzero(rows == columns).reshape(count, steps)
+        return cholesky, lower[cholesky.sequence], diagonal
 
     def begin(self, diagonal: Array, balance: float) -> bool:
         """Start the sums from E. Returns False if E alone will do."""
         e = self._e = self._runs(diagonal)[self._rows].copy()
         least = -self._matrices.link.largest(-e.min(initial=RIGID))
-        self._needed = least < (_FAR / balance if self._coupled else RIGID / 2)
+        self._needed = least < min(self._far / balance, RIGID / 2)
         if self._needed:
             self.blocks.fill(0.0)
-            self.blocks[self._diagonal[self._own]] = e[:, : self._diagonal.shape[1]]
+            self.blocks[self._layout[2][self._own]] = e[:, : self._steps]
         return self._needed
 
     def factor(self) -> None:
+        cholesky, sequence, diagonal = self._layout
         blocks = self._matrices.link.reduce(self.blocks)[0]
-        blocks[self._diagonal] *= 1 + _SCHUR_SHIFT
-        self._cholesky.factor(blocks[self._sequence])
+        blocks[diagonal] *= 1 + _SCHUR_SHIFT
+        cholesky.factor(blocks[sequence])
 
     def solve(self, right: Array, out: Array) -> bool:
         """Given the subsystems' own solution in `out`, put the rows' multipliers there.
 
         Returns whether the rest of `out` has become a new right-hand side for the subsystems.
         """
-        matrices, steps, rows = self._matrices, self._diagonal.shape[1], self._rows
-        n, entries, sums = matrices.n, (matrices.values, matrices.pitch), self._sums
-        self._products[0](*entries, out[:n], sums.reshape(-1))
-        sums[self._own] -= self._runs(right)[rows]
-        if matrices.link.size > 1:
-            sums = matrices.link.reduce(sums.reshape(-1))[0].reshape(sums.shape)
+        own = self._runs(right)[self._rows]
         if not self._needed:
-            self._runs(out)[rows] = sums[self._own] / self._e
+            self._runs(out)[self._rows] = -own / self._e
             return False
-        self._multipliers[:, :steps] = -self._cholesky.solve(sums[:, :steps].ravel()).reshape(
-            -1, steps
-        )
+        matrices, steps, sums = self._matrices, self._steps, self._sums
+        n, entries = matrices.n, (matrices.values, matrices.pitch)
+        self._products[0](*entries, out[:n], sums.reshape(-1))
+        sums[self._own] -= own
+        missed = matrices.link.reduce(sums[:, :steps].ravel())[0]
+        self._multipliers[:, :steps] = -self._layout[0].solve(missed).reshape(-1, steps)
         self._products[1](*entries, self._multipliers.reshape(-1), out[:n], base=right[:n])
         out[n:] = right[n:]
-        self._runs(out)[rows] = -self._multipliers[self._own]
+        self._runs(out)[self._rows] = -self._multipliers[self._own]
         return True
 
     def _runs(self, vector: Array) -> Array:
