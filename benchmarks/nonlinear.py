@@ -7,6 +7,8 @@
 All solvers get the same states, those of dmpc's closed loop, and start from their own last plan,
 shifted. The first step is cold and is not counted. A peer runs at the loosest tolerance and with
 the fewest Runge-Kutta steps that keep its inputs within 1e-3 of their range of a tight IPOPT's.
+FATROP treats the network as dense, at a cost that is cubic in its size. It is left out above 200
+subsystems, unless a case is written as swing_grid:400:fatrop.
 """
 
 import sys
@@ -55,17 +57,25 @@ def replay(controller, states):
     return np.transpose(inputs), np.mean(times[1:])
 
 
-def compare(plant, size):
+def compare(plant, size, *always):
     from benchmarks.nlp import NLP
 
     net, dt, horizon, x0 = problem(plant, size)
     sampled, steps = net.sample(dt), 3 if size > 200 else 6 if size > 50 else 20
     full, real_time = (
-        dmpc.simulate(dmpc.MPC(sampled, horizon, real_time=mode), x0, 30) for mode in (False, True)
+        dmpc.simulate(dmpc.MPC(sampled, horizon, real_time=mode), x0, 20) for mode in (False, True)
     )
     states = full.states[:, :steps]
     ranges = np.concatenate([net[name]["u_max"] - net[name]["u_min"] for name in net.names])
-    exact = replay(NLP(net, horizon, dt, tol=1e-8, substeps=2 if size > 50 else 8), states)[0]
+    first = dmpc.MPC(sampled, horizon).solve(x0)
+
+    def nlp(solver, tol, substeps):
+        peer = NLP(net, horizon, dt, solver, tol, substeps)
+        if size > 50:  # it shortens the cold step, which is not counted
+            peer.start_at(first.states, first.inputs)
+        return peer
+
+    exact = replay(nlp("ipopt", 1e-8, 2 if size > 50 else 8), states)[0]
 
     def measure(controller):
         inputs, seconds = replay(controller, states)
@@ -73,15 +83,16 @@ def compare(plant, size):
 
     def peer(solver):
         for tol, substeps in PEER_SETTINGS:
-            error, seconds = measure(NLP(net, horizon, dt, solver, tol, substeps))
+            error, seconds = measure(nlp(solver, tol, substeps))
             if error <= ACCURACY:
                 return seconds
         return np.inf
 
-    peers = [peer(solver) for solver in ("ipopt", "fatrop")]
+    peers = [peer(solver) for solver in ("ipopt", "fatrop")[: 1 + (size <= 200 or bool(always))]]
     error, seconds = measure(dmpc.MPC(sampled, horizon))
     quick = measure(dmpc.MPC(sampled, horizon, real_time=True))[1]
     times = [figure(1e3 * value) for value in (seconds, quick, *peers)]
+    times += ["not run"] * (2 - len(peers))
     ratios = [figure(min(peers) / value) for value in (seconds, quick)]
     excess = f"{real_time.cost / full.cost - 1:+.3%}"
     return [f"{plant}({size})", horizon, *times, *ratios, f"{error:.0e}", excess]
@@ -93,7 +104,7 @@ def grow(size):
     net = plants.swing_grid(size)
     mpc, x = dmpc.MPC(net, 30), plants.start(net)
     built, times, most = perf_counter() - started, [], 0.0
-    for _ in range(4):
+    for _ in range(3):
         mpc.step(x)
         x, most = mpc.plan.states[:, 1], max(most, resident() - before)
         times.append(mpc.plan.solve_time)
@@ -110,7 +121,7 @@ def main(arguments):
         if cases:
             header = ["Plant", "N", "dmpc, ms", "Real time, ms", "IPOPT, ms", "FATROP, ms"]
             header += ["Ratio", "Ratio in real time", "Input error", "Real-time excess cost"]
-            table(header, (apart(compare, plant, int(size)) for plant, size in cases))
+            table(header, (apart(compare, name, int(n), *more) for name, n, *more in cases))
         if growth or not arguments:
             sizes = [int(n) for n in growth[0].split(",")] if any(growth) else SIZES
             header = ["Buses", "Set-up, s", "Step, ms", "µs a bus", "Memory, MB", "kB a bus"]

@@ -34,7 +34,7 @@ def nonlinear_tank(phase: str = "minimum", dt: float = tanks.PERIOD) -> Network:
         fields = {key: value for key, value in linear[name].items() if value is not None}
         del fields["A"], fields["B"]
         params = {"drain": drain[levels, levels], "pump": pumps[levels, pump]}
-        net.add(name, f=column, params=params, **{"states": 2, "inputs": 1} | fields)
+        net.add(name, f=column, params=params, **fields)
     net.couple(source="right", target="left", f=other_pump, params={"pump": pumps[:2, 1]})
     net.couple(source="left", target="right", f=other_pump, params={"pump": pumps[2:, 0]})
     return net if dt == 0 else net.sample(dt)

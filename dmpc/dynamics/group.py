@@ -61,7 +61,7 @@ class Group:
                 used.append(present)
             data = np.array([[term.data for term in line] for line in terms]).transpose(2, 0, 1)
             shared = [a.flat[0] if (a == a.flat[0]).all() else a.copy() for a in data]
-            factor = None if present.all() else present * 1.0
+            factor = None if present.all() else present.astype(float)
             self.summands.append(_Summand(evaluator, most, lines, shared, factor))
         self.index, self.used = np.concatenate(index), np.concatenate(used)
 
@@ -123,7 +123,7 @@ class Points:
 
     def _mend(self, x: Array, result: Array) -> None:
         """Take differences where the chain rule gave ∞ or 0 · ∞, as it does for √max(x, 0)."""
-        n, finite = self.group.n, np.isfinite(result).all(axis=0)
+        n, finite = self.group.n, np.asarray(np.isfinite(result).all(axis=0))
         for column in np.flatnonzero((finite[0] & ~finite[1:]).any(axis=1)).tolist():
             chosen = np.flatnonzero(finite[0] & ~finite[1 + column])
             z, subsystems = self.z[:, chosen], self._subsystems[chosen]

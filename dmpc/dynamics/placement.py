@@ -31,10 +31,10 @@ class Places(NamedTuple):
 
 
 def signals_of(call: Call, places: Mapping[str, Places]) -> list[int]:
-    """The places of a function's three signals. Hidden states may follow those that it knows."""
+    """The places of a function's three signals."""
     own = places[call.target]
     signals = own if call.source is None else (own.x, *places[call.source][:2])
-    return [k for signal, size in zip(signals, call.term.sizes, strict=True) for k in signal[:size]]
+    return [k for signal in signals for k in signal]
 
 
 class Placement:

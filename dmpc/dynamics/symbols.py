@@ -88,7 +88,8 @@ class _Dispatch:
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         out, name = options.pop("out", None), ufunc.__name__
-        if options.pop("where", True) is not True or options.pop("dtype", None) is bool:
+        options.pop("dtype", None)
+        if options.pop("where", True) is not True:
             raise Untraceable(f"it gives np.{name} a mask")
         if name in OPERATIONS or name in REWRITTEN:
             identity = {} if ufunc.identity is None else {"identity": ufunc.identity}
@@ -103,8 +104,8 @@ class _Dispatch:
         if function is np.where and len(args) == 3:
             return elementwise("where", *args)
         if function is np.interp and len(args) == 3 and not options:
-            table = Table(*(tuple(map(float, column)) for column in args[1:]))
-            return elementwise(table, args[0])
+            points, values = (tuple(map(float, column)) for column in args[1:])
+            return elementwise(Table(points, values), args[0])
         plain = np.empty(0).__array_function__(function, (np.ndarray,), args, options)
         return as_symbols(plain)
 

@@ -122,7 +122,7 @@ def affine(pattern: np.ndarray) -> Tape:
 @lru_cache(maxsize=256)
 def _affine(shape: tuple[int, int], entries: tuple[int, ...]) -> Tape:
     (rows, columns), graph = shape, Graph()
-    data = [graph.symbol("parameter", k) for k in range(len(entries) + rows)]
+    data: list[Any] = [graph.symbol("parameter", k) for k in range(len(entries) + rows)]
     outputs: list[Any] = data[len(entries) :]
     for factor, entry in zip(data, entries, strict=False):
         outputs[entry // columns] += factor * graph.symbol("argument", entry % columns)

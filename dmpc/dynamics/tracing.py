@@ -50,7 +50,7 @@ class Tracer:
                 self._traces[key] = _trace(term, symbolic, most_nodes)
             if isinstance(trace := self._traces[key], Trace):
                 return trace
-        self.refused[id(term.function)] = trace
+        self.refused[id(term.function)] = str(trace)
         return None
 
 
@@ -58,7 +58,7 @@ def _varies(value: Any) -> bool:
     return isinstance(value, float) or (type(value) is np.ndarray and value.dtype == float)
 
 
-def _key(value: Any, symbolic: bool) -> Hashable:
+def _key(value: Any, symbolic: bool) -> Any:
     if _varies(value):
         shape = getattr(value, "shape", ())
         return shape if symbolic else (shape, np.asarray(value).tobytes())

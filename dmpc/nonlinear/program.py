@@ -98,7 +98,7 @@ class Program:
     def jumps_alone(self, left: Point, right: Point, threshold: float) -> Mask:
         """Whether each own variable is the only one whose derivative jumps, in each of its rows."""
         sizes = abs(left.jacobian) + abs(right.jacobian)
-        jumps = 1.0 * (abs(right.jacobian - left.jacobian) > threshold * sizes)
+        jumps = (abs(right.jacobian - left.jacobian) > threshold * sizes).astype(float)
         entries = self._place_jacobian @ jumps != 0  # an entry may occur in several terms
         rows = np.arange(len(self.qp.lower)).repeat(np.diff(self._row_start))
         shared = (_adding(rows, len(self.qp.lower)) @ (1.0 * entries) > 1)[self._entry_rows]

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from dmpc._types import Array
 from dmpc.nonlinear.program import Program
 from dmpc.nonlinear.stages import Point
 from dmpc.qp.staged import ALWAYS, SLACK, STATE
@@ -23,7 +22,7 @@ def least_violation(program: Program, point: Point) -> Program:
     count, sizes = len(states), abs(point.z).max(axis=1)
     order = np.argsort(np.append(qp.row_block, qp.variable_block[states]), kind="stable")
 
-    def rows(old: Array, new: Array | float, wide: bool = False) -> Array:
+    def rows(old: np.ndarray, new: np.ndarray | float, wide: bool = False) -> np.ndarray:
         """Lines for the problem's rows and for the states' limits, sorted by block."""
         shape = (steps,) if wide else old.shape[1:]
         parts = np.broadcast_to(old, (len(old), *shape)), np.broadcast_to(new, (count, *shape))

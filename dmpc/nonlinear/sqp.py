@@ -92,16 +92,18 @@ class SQP:
     def forget(self) -> None:
         self.iterate, self._shift = None, False
         self._effects[:] = 0.0
+        self._solver.forget()
 
     @property
     def progress(self) -> str:
         return " from a cold start" if self.iterate is None else " after a plan"
 
     def memory(self) -> tuple[Any, ...]:
-        return self.iterate, self._shift, self._effects.copy()
+        return self.iterate, self._shift, self._effects.copy(), self._solver.memory()
 
     def restore(self, memory: tuple[Any, ...]) -> None:
-        self.iterate, self._shift, self._effects = memory
+        self.iterate, self._shift, self._effects, inner = memory
+        self._solver.restore(inner)
 
     def solve(self, past: Array, deadline: float = math.inf) -> Solution:
         qp, start = self._program.qp, self.iterate
@@ -154,7 +156,7 @@ class SQP:
 
     def _search(self, past: Array, warm: Array | None, qps: Subproblems) -> Result:
         """Try further starting points for as long as the iteration ends without an answer."""
-        results = []
+        results: list[Result] = []
         for point in self._starts(past, warm):
             result = self._descend(point, qps)
             if result.status is Status.MAX_ITER and results:
@@ -184,8 +186,9 @@ class SQP:
             if held and number == 0:
                 self._without_effect(held)
                 yield held
+                held = None
             simulated = self._program.simulated(z)
-            if point := (None if simulated is None else stages.at(simulated)) or (number and held):
+            if point := (None if simulated is None else stages.at(simulated)) or held:
                 yield point
 
     def _without_effect(self, point: Point) -> np.ndarray:

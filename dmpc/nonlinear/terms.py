@@ -24,7 +24,8 @@ def functions_of(
         name: Places(range(i, i + part.n_x), range(j, j + part.n_u), range(k, k + part.n_d))
         for (name, part), i, j, k in zip(members.items(), x, u, d, strict=True)
     }
-    terms, replaced = {}, []
+    terms = {}
+    replaced: list[int] = []
     for name, part in net._subsystems.items():
         carriers = {None: part} | net._incoming[name]
         if own := {source: c.f for source, c in carriers.items() if c.f is not None}:

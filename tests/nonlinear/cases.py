@@ -39,6 +39,16 @@ def grid():
     return Case(swing_grid(6, dt=0), 0.1, 10, np.c_[angles, 0 * angles].ravel())
 
 
+def congested_grid():
+    """The limits of lines and of frequencies bind."""
+    net = swing_grid(6, dt=0)
+    for line in range(1, 8):
+        net.update(f"line{line}", lower=-0.12, upper=0.12)
+    for name in net.names:
+        net.update(name, R=5.0 if len(net[name]["u_min"]) else None, x_min=[None, -0.2])
+    return Case(net, 0.1, 15, np.zeros(12))
+
+
 def oscillators():
     return Case(van_der_pol(3, dt=0), 0.1, 10, np.array([2.0, 0, 0.5, 0, -1, 1]))
 
@@ -144,6 +154,7 @@ NAMED = {
     case.__name__: case
     for case in (
         *(grid, oscillators, tanks, pendulum, cart_pole, unicycle, reactor, far_reference),
+        congested_grid,
         *(pump, harvest, bioreactor, cube, square, root, logarithm),
     )
 }

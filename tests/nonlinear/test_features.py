@@ -104,6 +104,19 @@ def test_a_pickled_controller_goes_on_alike():
     assert_allclose(twin.step(0.9 * x, d=-0.02), mpc.step(0.9 * x, d=-0.02), atol=1e-6)
 
 
+def test_the_python_control_block_gives_the_same_loop():
+    import control
+
+    net = plants.van_der_pol(1)
+    model, block = Transition(net), dmpc.MPC(net, 5).to_iosystem()
+    signals = {"inputs": block.output_labels, "outputs": block.input_labels, "states": 2}
+    plant = control.nlsys(lambda t, x, u, p: model(x, u), None, dt=0.1, **signals)
+    loop = control.interconnect([plant, block], inputs=[], outputs=block.output_labels)
+    response = control.input_output_response(loop, [0, 0.1, 0.2], initial_state=[[0.1, 0], 0])
+    expected = dmpc.simulate(dmpc.MPC(net, 5), [0.1, 0], 3).inputs
+    assert_allclose(response.y, expected, atol=4e-4)
+
+
 def test_tune_horizon():
     net = plants.van_der_pol(2)
     sweep = dmpc.tune_horizon(net, plants.start(net), 10, [2, 10], real_time=True)

@@ -99,6 +99,7 @@ STYLES = {
         True,
     ),
     "mask": (lambda x, u, d, gain: ((x > 0) & (u < gain)) * x**2 + (x[0] < 0) * u, True),
+    "any": (lambda x, u, d, gain: gain * x if np.any(x > 0.5) else x * u, True),
     "table": (lambda x, u, d, gain: gain * np.interp(x + u, [-1, 0, 1], [2, 0, 1]), True),
     "learned": (lambda x, u, d, gain: gain * V @ np.tanh(W @ np.concatenate([x, u])), True),
     "relu": (lambda x, u, d, gain: V @ np.maximum(W @ np.hstack([x, u[0]]) + gain, 0), True),

@@ -39,6 +39,17 @@ def test_local_infeasibility_says_that_it_proves_nothing(real_time):
     assert mpc.solve(1.0).status == "solved"
 
 
+@pytest.mark.parametrize(("upper", "status"), [(2.5, "solved"), (1.5, "infeasible")])
+def test_restoration_with_a_meter_moves_and_a_schedule(upper, status):
+    net = dmpc.Network(dt=1)
+    for name in "ab":
+        net.add(name, f=lambda x, u, d: x + u**3, states=1, inputs=1, u_min=-2, u_max=2, S=0.1)
+    net.meter("site", u={"a": 1, "b": 1}, upper=upper, buy=0.2, sell=0.1, peak=0.1)
+    plan = dmpc.MPC(net, 3, moves=1).solve([0, 0], x_min=[[-1, 2, 2]] * 2)
+    assert plan.status == status
+    assert status != "solved" or np.allclose(plan.inputs, 1, atol=4e-4)
+
+
 def test_a_limit_beyond_the_peak_of_f_is_infeasible():
     plan = scalar(lambda x, u, d: x + np.sin(u), 1, x_min=1.2, u_min=-3, u_max=3).solve(0.0)
     assert plan.status == "infeasible" and "does not prove" in plan.note
