@@ -33,6 +33,7 @@ _SLOW = 0.1  # a step above this part of the one before calls for acceleration
 # multiple of the gradient's terms. More would freeze the inputs short of the optimum.
 _MOST_DAMPING = 30.0
 _FADING = 0.7  # of the gradient's terms from one step to the next, since they may all tend to zero
+_TIE_BREAKING = 1e-5  # of the merit's terms
 _DIVERGED = 1e12  # growth of the inputs that shows a cost without a lower bound
 
 
@@ -57,7 +58,10 @@ class GaussNewton:
     ) -> None:
         self._program, self._solve_qp, self._tol, self._log = program, solve_qp, tol, log
         self._point, self._link, self._stages = point, program.link, program.stages
-        self._stop, self._damping = Stop(program, tol, point.z), Damping(least_damping)
+        self._stop, self._damping = (
+            Stop(program, tol, point.z, least_damping > 0),
+            Damping(least_damping),
+        )
         self._anderson, self._least_terms = Anderson(program.link), least_damping + 1e-300
         self._kinks, self._terms = Kinks(program, tol), 0.0
         self._count, self._last_size = 0, math.inf
@@ -100,6 +104,11 @@ class GaussNewton:
 
             self._anderson.add(target, step)
             merit = Merit(program, solution.iterate.multipliers, point, model, trial)
+            flat = stop.is_flat(merit.predicted, merit.terms) and not self._kinks.any
+            if trial and flat and stop.keeps_dynamics(point, model, trial, False):
+                return self._solved(trial, solution, size)
+            if flat and not damping.weight:  # without it, the steps would wander among the optima
+                damping.weight = _TIE_BREAKING * merit.terms
             merit.noise += self._kinks.noise()
             if size <= self._tol and self._count < _FIRST_STEPS:  # it serves to measure the rate
                 merit.noise = math.inf

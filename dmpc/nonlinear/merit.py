@@ -40,9 +40,9 @@ class Merit:
         self._multipliers = multipliers[rows]
         self._penalty = _LIMIT_PENALTY * abs(multipliers) * program.hard
         self._penalty[rows] = part * abs(self._multipliers).max(axis=1, keepdims=True)
-        self._first, terms = self._of(point, before)
+        self._first, self.terms = self._of(point, before)
         self.predicted = max(self._first - self._of(model, after)[0], 0.0)
-        self.noise = _NOISE * terms
+        self.noise = _NOISE * self.terms
         self._before = before
 
     def mostly_defects(self) -> bool:

@@ -13,20 +13,29 @@ _SAFETY = 2.0  # on the estimate of the inputs' error
 _UNMEASURED, _LEAST, _LEAST_DAMPED = 5.0, 0.25, 10.0
 _REMEMBERED = 5  # measurements, of which the worst counts
 _CONSTANT = 1e-3  # of tol. A Jacobian that changes less along a step belongs to a linear function.
+# Where an input has no weight, the optimum need not be unique. A predicted decrease below this part
+# of tol², relative to the merit's terms, then ends the iteration if it recurs.
+_FLAT, _FLAT_COST_ONLY, _FLAT_STEPS = 0.1, 1e-6, 3
 _ON_KINKS = 30.0  # on the defects allowed: each step crosses a kink, so they are of first order
 _ROUNDING = 1e-11  # of the terms of φ
 
 
 class Stop:
-    """`span` is what tol is relative to: an input's range, or else its largest planned value."""
+    """`span` is what tol is relative to: an input's range, or else its largest planned value.
 
-    def __init__(self, program: Program, tol: float, z: Array) -> None:
+    With `cost_only`, the inputs' accuracy does not matter.
+    """
+
+    def __init__(self, program: Program, tol: float, z: Array, cost_only: bool) -> None:
         self._program, self._link, self._tol = program, program.link, tol
         qp, inputs = program.qp, program.inputs
         self._range = (qp.ub[inputs].max(axis=1) - qp.lb[inputs].min(axis=1))[:, None]
         self._largest = np.zeros_like(self._range)  # of each input, so far
         self._before: tuple[Array, Array] | None = None  # the inputs and their step
         self._ratios: list[float] = []
+        weighted = not self._link.total((qp.weight[inputs] == 0).any())
+        self._flat = _FLAT_COST_ONLY if cost_only else 0.0 if weighted else _FLAT * tol**2
+        self._flat_steps = 0
         self.span = self._spans(z[inputs, 1:])
 
     def restart(self) -> None:
@@ -50,6 +59,13 @@ class Stop:
             self._ratios.append(abs(secant[0] / max(secant[1], 1e-4 * secant[0]) - 1))
         ratio = max(self._ratios[-_REMEMBERED:], default=_UNMEASURED)
         return size, _SAFETY * size * max(ratio, _LEAST_DAMPED if damped else _LEAST)
+
+    def is_flat(self, predicted: float, terms: float) -> bool:
+        """Whether the steps have stopped lowering the cost, as they do among several optima."""
+        self._flat_steps = (
+            self._flat_steps + 1 if self._flat and predicted <= self._flat * terms else 0
+        )
+        return self._flat_steps >= _FLAT_STEPS
 
     def is_linear(self, point: Point, trial: Point) -> bool:
         """Whether the next QP would be the last one again."""

@@ -39,13 +39,13 @@ def grid():
     return Case(swing_grid(6, dt=0), 0.1, 10, np.c_[angles, 0 * angles].ravel())
 
 
-def congested_grid():
-    """The limits of lines and of frequencies bind."""
+def congested_grid(width=0.15, slowest=None):
+    """The limits of the lines bind."""
     net = swing_grid(6, dt=0)
     for line in range(1, 8):
-        net.update(f"line{line}", lower=-0.12, upper=0.12)
+        net.update(f"line{line}", lower=-width, upper=width)
     for name in net.names:
-        net.update(name, R=5.0 if len(net[name]["u_min"]) else None, x_min=[None, -0.2])
+        net.update(name, R=5.0 if len(net[name]["u_min"]) else None, x_min=[None, slowest])
     return Case(net, 0.1, 15, np.zeros(12))
 
 

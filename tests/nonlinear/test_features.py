@@ -112,7 +112,7 @@ def test_the_python_control_block_gives_the_same_loop():
     signals = {"inputs": block.output_labels, "outputs": block.input_labels, "states": 2}
     plant = control.nlsys(lambda t, x, u, p: model(x, u), None, dt=0.1, **signals)
     loop = control.interconnect([plant, block], inputs=[], outputs=block.output_labels)
-    response = control.input_output_response(loop, [0, 0.1, 0.2], initial_state=[[0.1, 0], 0])
+    response = control.input_output_response(loop, 0.1 * np.arange(3), initial_state=[[0.1, 0], 0])
     expected = dmpc.simulate(dmpc.MPC(net, 5), [0.1, 0], 3).inputs
     assert_allclose(response.y, expected, atol=4e-4)
 

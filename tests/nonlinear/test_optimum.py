@@ -52,6 +52,19 @@ def test_a_local_optimum_that_vanishes_in_closed_loop_is_left_for_a_better_one()
     assert run.inputs[0, 0] < -4.99 and run.inputs.max() > 4.99  # it has begun to swing
 
 
+def test_an_optimum_that_is_not_unique_has_the_least_cost():
+    """Only the total of u[0] costs, and u[1] moves a state that nothing reads."""
+
+    def f(x, u, d):
+        return np.array([x[0] + u[0], np.sin(x[1] + u[1]) + x[0] ** 2])
+
+    fields = {"Q": 0, "R": 0, "u_price": [1, 0], "u_min": 0, "u_max": 1, "x_max": [None, 3]}
+    net = cases.single(f, [0, 0], None, 6, 2, **fields).net
+    plan = dmpc.MPC(net, 6).solve([0, 0], x_min=[[0, 0, 0, 0, 0, 2.5], [-9] * 6])
+    assert plan.status == "solved" and plan.violation < 1e-4
+    assert_allclose(plan.cost, 2.5, rtol=TOL)
+
+
 TABLE = [0, 1, 2, 3], [0, 1, 1.5, 1.6]
 
 

@@ -50,6 +50,12 @@ def test_restoration_with_a_meter_moves_and_a_schedule(upper, status):
     assert status != "solved" or np.allclose(plan.inputs, 1, atol=4e-4)
 
 
+def test_a_least_violation_that_is_not_unique_is_found_soon():
+    case = cases.congested_grid(0.2, slowest=-0.2)  # IPOPT finds it infeasible too
+    plan = dmpc.MPC(case.discrete, case.horizon).solve(case.x)
+    assert plan.status == "infeasible" and plan.linearizations < 60
+
+
 def test_a_limit_beyond_the_peak_of_f_is_infeasible():
     plan = scalar(lambda x, u, d: x + np.sin(u), 1, x_min=1.2, u_min=-3, u_max=3).solve(0.0)
     assert plan.status == "infeasible" and "does not prove" in plan.note
