@@ -18,6 +18,7 @@ from dmpc.solvers.dual_cg.staged_dual import StagedDual
 
 PASSES = (
     "equality_gradient",
+    "solve_batch",
     "inequality_gradient",
     "new_row_direction",
     "multiply_transposed",
@@ -64,7 +65,7 @@ def bytes_moved(mpc):
     by_row = 6 + 1  # the gradient reads and writes p, λ and s; Gᵀp reads s
     by_variable = 1 + 2 + 3  # the gradient reads z; Gᵀp is updated; move reads it and updates z
     lines = by_row * len(dual.row_at) + by_variable * dual.owned
-    entries = 2 * len(dual.value) * (dual.value.itemsize + dual.row_shift.itemsize)  # G and Gᵀ
+    entries = 2 * len(dual.value) * (dual.value.itemsize + dual.G.slot.itemsize)  # G and Gᵀ
     factors = dual.batches.item(-1, FIRST_FACTOR) * dual.factors.itemsize
     return lines * dual.stride * dual.z.itemsize + entries + factors
 

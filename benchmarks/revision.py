@@ -13,7 +13,7 @@ import sys
 import tarfile
 import tempfile
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, thread_time
 
 import numpy as np
 
@@ -40,15 +40,16 @@ def serve():
     controllers = {}
     while job := pickle.load(sys.stdin.buffer):
         plant, size, threads, states = job
+        clock = thread_time if threads == 1 else perf_counter  # other programs' time is left out
         if (plant, size) not in controllers:
             net = getattr(plants, plant)(size)
             controllers = {(plant, size): dmpc.MPC(net, HORIZON, threads=threads)}
         mpc, seconds, iterations = controllers[plant, size], [], 0
         mpc.reset()
         for x in states:
-            started = perf_counter()
+            started = clock()
             mpc.step(x)
-            seconds.append(perf_counter() - started)
+            seconds.append(clock() - started)
             iterations += mpc.plan.iterations
         pickle.dump((seconds, iterations / len(states)), sys.stdout.buffer)
         sys.stdout.buffer.flush()
@@ -101,7 +102,7 @@ def main():
     parser.add_argument("--only", nargs="+", default=[], help="plants, such as mass_grid")
     parser.add_argument("--steps", type=int, default=50)
     parser.add_argument("--seconds", type=float, default=15, help="for each loop")
-    parser.add_argument("--threads", type=int)
+    parser.add_argument("--threads", type=int, help="with 1, processor time is measured")
     given = parser.parse_args()
     print(machine())
     rows, worst = [], 0.0

@@ -34,7 +34,6 @@ from dmpc.solvers.dual_cg.kernels.workspace import (
     INACTIVE,
     LEAVING,
     Workspace,
-    at_stage,
     product,
     row_times_z,
     stages,
@@ -62,6 +61,12 @@ def _prefetch(work: Workspace, row_slot: int, variable_slot: int) -> None:
 
 
 @helper
+def _is_soft(work: Workspace, row: int) -> bool:
+    compliance, columns = work.compliance
+    return compliance[row if columns == 1 else row * columns + 1] > 0
+
+
+@helper
 def _store_residual(given: Any, t: int, value: Pack) -> Pack:
     work, r, target, window = given
     store(r, t, (value - target) * within(work, window, t))
@@ -73,17 +78,18 @@ def _residual(work: Workspace, position: int, r: Any, step: float, beta: float) 
     """r of an equality, at the λ that the step is about to give."""
     short_loops()
     row, at, stride = work.row_at[position], position * work.stride, work.stride
-    # The usual row is hard, and has one right-hand side for all stages.
-    columns, window = work.offset[1] + work.lower[1] + work.compliance[1], work.window[row]
-    usual = columns == 3 and work.compliance[0][row] == 0
-    target = work.offset[0][row] + work.lower[0][row] if usual else 0.0
+    constant, window = (work.offset[1] == 1) & (work.lower[1] == 1), work.window[row]
+    target = work.offset[0][row] + work.lower[0][row] if constant else 0.0
     product(work.G, position, work.z, stride, True, _store_residual, (work, r, target, window))
-    if not usual:
+    if not constant:
+        for t in range(0, stride, WIDTH):
+            targets = stages(work.offset, row, t) + stages(work.lower, row, t)
+            store(r, t, load(r, t) - targets * within(work, window, t))
+    if _is_soft(work, row):
         for t in range(0, stride, WIDTH):
             p = load(work.s, at + t) + beta * load(work.p, at + t)
-            relaxed = stages(work.compliance, row, t) * (load(work.lam, at + t) + step * p)
-            rest = stages(work.offset, row, t) + stages(work.lower, row, t) + relaxed
-            store(r, t, load(r, t) - rest * within(work, window, t))
+            lam = load(work.lam, at + t) + step * p
+            store(r, t, load(r, t) - stages(work.compliance, row, t) * lam)
 
 
 def equality_gradient(work: Preconditioned, step: float, beta: float) -> None:
@@ -188,12 +194,11 @@ def new_direction(work: Workspace, beta: float, expected_step: float) -> None:
     sums = (their rᵀp less the rᵀs that the gradient counted, 0, pᵀe p over all rows) and
     maxima = (the reciprocal of the longest step,).
     """
-    short_loops()
     stride = work.stride
     slope, curvature, rs, fastest = fill(0.0), fill(0.0), fill(0.0), fill(0.0)
     for position in range(work.first_equality, work.stop_equality):
         row, at = work.row_at[position], position * stride
-        if row >= 0 and at_stage(work, work.compliance, row, 1) > 0:
+        if row >= 0 and _is_soft(work, row):
             for t in range(0, stride, WIDTH):
                 p = load(work.s, at + t) + beta * load(work.p, at + t)
                 curvature += stages(work.compliance, row, t) * p * p
@@ -263,7 +268,7 @@ def evaluate(work: Workspace) -> None:
         if row < 0:
             continue
         row_times_z(work, position, Gz)
-        soft = at_stage(work, work.compliance, row, 1) > 0
+        soft = _is_soft(work, row)
         for t in range(0, stride, WIDTH):
             value = load(Gz, t) - stages(work.offset, row, t)
             violation = _violation(work, row, t, value)
