@@ -1,6 +1,7 @@
 """Solving a staged problem step after step, by whichever method the settings name."""
 
 import math
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from dmpc._types import Array
@@ -18,6 +19,9 @@ from dmpc.solvers.stacked import Stacked
 
 _SET_UP_AT_ONCE = 10_000  # variables, up to which a method that may never run is set up in advance
 _UNFINISHED = (Status.MAX_ITER, Status.TIME_LIMIT)
+
+# The methods that run only when they are asked for, and never hand over.
+_BY_NAME: dict[str, Callable[[StagedQP, Settings], Method]] = {"dg": Stacked, "dg-central": Stacked}
 
 AnyMethod = TypeVar("AnyMethod", bound=Method)
 
@@ -45,7 +49,7 @@ class StagedSolver:
         self._behind: dict[Method, bool] = {}  # and whether it lacks new matrices too
         self.dual_cg: DualCG | None = None
         self.interior_point: StagedInteriorPoint | None = None
-        self._paper = Stacked(qp, settings) if name in ("dg", "dg-central") else None
+        self._named = _BY_NAME[name](qp, settings) if name in _BY_NAME else None
 
         if name == "dg-fast" or (name == "auto" and tracks(qp) and DualCG.supports(qp)):
             earlier = previous.dual_cg if previous else None
@@ -75,7 +79,7 @@ class StagedSolver:
         self._update(qp, matrices=True)
 
     def _update(self, qp: StagedQP, matrices: bool) -> None:
-        methods = [m for m in (self.dual_cg, self.interior_point, self._paper) if m]
+        methods = [m for m in (self.dual_cg, self.interior_point, self._named) if m]
         if self.settings.method != "auto":  # the one method may refuse, before anything changes
             (methods[0].update_matrices if matrices else methods[0].update_vectors)(qp)
         else:
@@ -126,8 +130,8 @@ class StagedSolver:
         self.iterate, self._shift, self._last = None, False, None
 
         solution, tried = None, False
-        if self._paper:
-            solution = self._paper.solve(past, start, shift, budget)
+        if self._named:
+            solution = self._named.solve(past, start, shift, budget)
         elif (dual_cg := self.dual_cg) and self._dual_cg_goes_first(log):
             if self._behind:
                 self._current(dual_cg)
