@@ -28,13 +28,13 @@ _GROWTH = 1.5  # the least factor between the sizes of two parts that are both w
 
 
 def diagnose(
-    qp: StagedQP, settings: Settings, past: Array, failed: Solution, blame: Array, budget: Budget
+    qp: StagedQP, settings: Settings, past: Array, failed: Solution, sizes: Array, budget: Budget
 ) -> Solution:
-    """The solution, or why there is none. `blame` has the sizes of the scaled multipliers."""
+    """The solution, or why there is none. `sizes` are those of the scaled multipliers."""
     link, every_row = qp.halo.link, np.ones(len(qp.lower), bool)
     a_stage = link.total(qp.owned + len(qp.lower))
     solution = None
-    for rows, steps in _suspects(qp, blame) if a_stage * qp.steps > _SMALL else ():
+    for rows, steps in _suspects(qp, sizes) if a_stage * qp.steps > _SMALL else ():
         if proof := _prove(qp, rows, steps, past, settings.tol, budget):
             solution = failed._replace(status=Status.INFEASIBLE, certificate=proof)
             break
@@ -60,12 +60,12 @@ def diagnose(
     return solution
 
 
-def _suspects(qp: StagedQP, blame: Array) -> Iterator[tuple[Mask, int]]:
+def _suspects(qp: StagedQP, sizes: Array) -> Iterator[tuple[Mask, int]]:
     """Ever larger parts in which multipliers have diverged: whole blocks of rows, and stages."""
-    link, blame = qp.halo.link, np.nan_to_num(blame)
-    largest, whole, tried = link.largest(blame.max(initial=0.0)), link.total(blame.size), 0.0
+    link, sizes = qp.halo.link, np.nan_to_num(sizes)
+    largest, whole, tried = link.largest(sizes.max(initial=0.0)), link.total(sizes.size), 0.0
     for share in _SUSPECT:
-        suspect = blame > share * largest
+        suspect = sizes > share * largest
         rows = np.isin(qp.row_block, qp.row_block[suspect.any(axis=1)])
         steps = int(link.largest(np.flatnonzero(suspect.any(axis=0)).max(initial=0) + 1))
         size = link.total(np.count_nonzero(rows) * steps)

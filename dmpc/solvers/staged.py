@@ -180,7 +180,9 @@ class StagedSolver:
         if solution.status is Status.NUMERICAL:
             if budget.log:
                 budget.log.note("the central path has failed: looking for a conflict")
-            return diagnose(self.qp, self.settings, past, solution, method.blame(), budget)
+            return diagnose(
+                self.qp, self.settings, past, solution, method.multiplier_sizes(), budget
+            )
         if self.dual_cg and solution.status is Status.SOLVED:
             active = method.active_limits()
             self._experience = self._experience.after_interior_point(active, handed_over)

@@ -187,7 +187,7 @@ def test_a_large_conflict_is_proved_on_its_suspects_alone(monkeypatch):
 @pytest.mark.parametrize(
     ("short", "status"), [(0, "solved"), (3e-8, "solved"), (1e-4, "infeasible")]
 )
-def test_a_deadline_that_is_missed_by_a_hair_does_not_grow(short, status, linear_solver):
+def test_a_marginal_conflict_with_a_deadline_does_not_grow(short, status, linear_solver):
     """Falling prices tempt a linear program to use up any room that it is given."""
     net = dmpc.Network(dt=1)
     for name in "ab":

@@ -56,7 +56,7 @@ def normalise(vectors: Vectors, link: Link) -> tuple[Vectors, float]:
     sizes = peak(q), float(lower.max(initial=0.0)), -float(upper.min(initial=0.0))
     size = link.largest(max(sizes) if math.isfinite(sum(sizes)) else math.inf) or 1.0
     if size == math.inf:
-        return Vectors(np.zeros(len(q)), *np.zeros((2, len(lower))), math.nan), 1.0
+        return Vectors(np.zeros(len(q)), np.zeros(len(lower)), np.zeros(len(upper)), math.nan), 1.0
     q /= size
     for side in (lower, upper):
         finite = np.isfinite(side)

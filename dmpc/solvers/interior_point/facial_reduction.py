@@ -1,4 +1,4 @@
-"""Going on from a problem that is infeasible by a hair.
+"""Going on from a problem that is only marginally infeasible.
 
 A plan that rides its limits, such as that of a car which must charge at full power until it leaves,
 makes the next problem infeasible by the last solve's error. Widening the limits would not do: a
@@ -13,13 +13,21 @@ from dmpc.solvers.interior_point.presolve import LEEWAY
 from dmpc.solvers.interior_point.termination import primal_error
 
 _DIVERGING = 3.0  # growth of the multipliers in two iterations, where a solvable problem's settle
+_BOUNDED, _STATIONARY = 1e3, 1e-6  # growth of the variables, and the relative dual residual
 _IN_CONFLICT = 1e-2  # of the largest multiplier
 _AT_LIMIT = 1e-8  # of the primal scale: a slack with which a limit may be fixed
 
 
-def blocked_by_a_hair(path: Path, dual_scales: list[float]) -> bool:
+def nearly_feasible(path: Path) -> bool:
+    """Whether the point all but meets the limits, and shows no sign of an unbounded cost."""
+    bounded = path.scale.primal < _BOUNDED * path.first_scale.primal
+    stationary = path.measures.dual_error < _STATIONARY * path.scale.dual
+    return path.finite and bounded and stationary and primal_error(path) < LEEWAY
+
+
+def marginally_infeasible(path: Path, dual_scales: list[float]) -> bool:
     """Whether the multipliers diverge at a point that all but meets the limits."""
-    return dual_scales[-1] > _DIVERGING * dual_scales[-3] and primal_error(path) < LEEWAY
+    return dual_scales[-1] > _DIVERGING * dual_scales[-3] and nearly_feasible(path)
 
 
 def facial_reduction(path: Path) -> Program:

@@ -191,8 +191,8 @@ class Path:
     def predict(self, factorised: "Path | None" = None, error: float = 0.0) -> Direction:
         """Newton's full step to the optimum, without taking it.
 
-        It can use the factors of the program's last path, if the same limits bind on both. The linear
-        solve may leave the relative `error`.
+        It can use the factors of the program's last path, if the same limits bind on both.
+        The linear solve may leave the relative `error`.
         """
         if factorised:
             self._balance, self._tolerance = factorised._balance, factorised._tolerance

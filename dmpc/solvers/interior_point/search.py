@@ -15,17 +15,19 @@ from dmpc.qp.status import Status
 from dmpc.solvers.budget import Budget, Exhausted
 from dmpc.solvers.interior_point import start
 from dmpc.solvers.interior_point.certificates import Farkas, prove_unbounded
-from dmpc.solvers.interior_point.facial_reduction import blocked_by_a_hair, facial_reduction
+from dmpc.solvers.interior_point.facial_reduction import (
+    facial_reduction,
+    marginally_infeasible,
+    nearly_feasible,
+)
 from dmpc.solvers.interior_point.matrices import Vectors
 from dmpc.solvers.interior_point.path import Path, Program, Scale
 from dmpc.solvers.interior_point.phase_one import EXACT, Diagnosis, diagnose
-from dmpc.solvers.interior_point.presolve import LEEWAY
 from dmpc.solvers.interior_point.termination import (
     Progress,
     accuracy,
     objective_error,
     polished,
-    primal_error,
 )
 
 _ITERATIONS, _STALLED_FOR = 200, 20  # on one path, where nothing else is left to try
@@ -70,7 +72,7 @@ class Search:
         """Solve, from a guess of z and y if there is one.
 
         `structural` marks the entries of v whose limits phase one may not widen. Without it there
-        is no phase one: trouble beyond a hair's breadth ends the search as NUMERICAL.
+        is no phase one: any trouble but a marginal conflict ends the search as NUMERICAL.
         """
         self._keeps_best = structural is not None
         try:
@@ -102,7 +104,7 @@ class Search:
             if self._by_active_set(guess, z, y):
                 return True
             guess = start.projected(program, z, y)
-        return bool(guess and self._follow(start.warm(program, guess), wary=True, guessed=True))
+        return bool(guess and self._follow(start.warm(program, guess), gives_up=True, guessed=True))
 
     def _by_active_set(self, guess: start.Guess, z: Array, y: Array) -> bool:
         """Primal-dual active-set steps: hold the limits that bind, solve, and look again.
@@ -116,6 +118,7 @@ class Search:
             self._budget.spend()
             confirmed = self.path if count and guess.error < _CONFIRMED else None
             self.path = path = start.on_limits(program, guess)
+            self.v, self.y = path.point[:2]
             if program.kkt.iterative:
                 error = max(_FORCING * guess.error, _CONFIRMED)
             else:  # a settled guess's step only measures its error, and needs no refinement
@@ -123,7 +126,6 @@ class Search:
             step = path.predict(confirmed, error)
             self._log(path, "active set")
             if guess.error < _SETTLED:
-                self.v, self.y = path.point[:2]
                 return path.finite and accuracy(path, self._tol, self._monitored).strict <= 1
             new_z, new_y = step.dv[:n], step.dy
             new_z += path.point.v[:n]
@@ -145,12 +147,12 @@ class Search:
             return True
         v, y, scale = start.estimate(program)
         self._estimate = start.Estimate(v.copy(), y, scale) if self._keeps_best else None
-        return self._follow(Path(program, start.cold(program, v, y, scale), scale), wary=True)
+        return self._follow(Path(program, start.cold(program, v, y, scale), scale), gives_up=True)
 
     def _without_the_conflict(self) -> bool:
-        """If the path was stopped by a hair, solve again with that conflict taken out."""
+        """If the path was stopped by a marginal conflict, solve again with that conflict taken out."""
         path = self.path
-        if not (path and path.finite and primal_error(path) < LEEWAY):
+        if not (path and nearly_feasible(path)):
             return False
         self._program, self.moved_limits = facial_reduction(path), True
         return self._from_cold()
@@ -164,7 +166,7 @@ class Search:
             return Status.INFEASIBLE
         feasible = found.t < math.inf
         for later in itertools.chain([None], self._later_paths(path, found, self._estimate)):
-            if later is not None and self._follow(path := later, wary=False):
+            if later is not None and self._follow(path := later, gives_up=False):
                 return Status.SOLVED
             if feasible and self._unbounded(path, found.v):
                 return Status.UNBOUNDED
@@ -177,7 +179,7 @@ class Search:
     ) -> Iterator[Path]:
         """The first path again, then new ones that start further inside.
 
-        Limits that leave no room, or miss it by a hair, are widened for the new ones.
+        Limits that leave no room, or conflict marginally, are widened for the new ones.
         """
         program, (v, y, scale) = first.program, estimate
         if first.finite and not EXACT <= found.t < math.inf:
@@ -193,8 +195,8 @@ class Search:
             larger = Scale(reach * growth * scale.primal, 10 * reach * growth**2 * scale.dual)
             yield Path(program, start.cold(program, v, y, larger), scale, regularisation)
 
-    def _follow(self, path: Path, wary: bool, guessed: bool = False) -> bool:
-        """Iterate to a strictly accurate point, a stall, or if `wary` the first sign of trouble.
+    def _follow(self, path: Path, gives_up: bool, guessed: bool = False) -> bool:
+        """Iterate to a strictly accurate point, a stall, or if it `gives_up` the first sign of trouble.
 
         With nothing monitored, go on until z is `polished`, while that is quick.
         """
@@ -212,7 +214,7 @@ class Search:
             duals.append(path.scale.dual)
             short = short + 1 if path.step_length < _SHORT_STEP else 0
             if short >= _SHORT_IN_A_ROW and (
-                guessed or (not self._keeps_best and blocked_by_a_hair(path, duals))
+                guessed or (not self._keeps_best and marginally_infeasible(path, duals))
             ):
                 break
             progress.note()
@@ -231,7 +233,9 @@ class Search:
                     self.v, self.y = path.point.v.copy(), path.point.y.copy()
             if slow or (strict <= 1 and (monitored is not None or polished(path, self._tol))):
                 break
-            if strict > 1 and (progress.suspicious() if wary else progress.stalled(_STALLED_FOR)):
+            if strict > 1 and (
+                progress.suspicious() if gives_up else progress.stalled(_STALLED_FOR)
+            ):
                 break
         return self._quality.grade == _STRICT
 

@@ -141,7 +141,7 @@ class StagedInteriorPoint:
             measures = measure(qp, whole)
         return Solution(status, iterate, budget.iterations, "newton", *measures)
 
-    def blame(self) -> Array:
+    def multiplier_sizes(self) -> Array:
         """The sizes of the last iterate's multipliers, in units that are alike for all rows."""
         return np.abs(stages(self._search.y, self._pattern))
 
