@@ -88,7 +88,7 @@ def growth(short):
     def rows():
         for plant, horizon, sizes in (
             ("mass_grid", 20, (16, 100, 1000)),
-            ("platoon", 20, (16, 100, 1000)),
+            ("platoon", 20, (16, 100)),
             ("ev_fleet", 48, (16, 48)),
             ("building", 48, (16,)),
         ):

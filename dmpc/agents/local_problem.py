@@ -123,9 +123,14 @@ class LocalProblem:
         return self._on_stage @ self._z[:, 1:] + self._on_past @ self._z[:, :-1] + self._constant
 
     def at_limits(self) -> Mask:
-        """For each common signal, whether it acts on a subsystem whose plan meets a state limit."""
+        """For each common signal, whether a state or output limit stiffens the cost along it.
+
+        That is so for a copy whose target meets a limit, and for a term in a row whose subsystem
+        pays for exceeding one. A car that just meets its deadline can still move its charging.
+        """
         assert self._z is not None
-        qp, z, met = self._posed, self._z, np.zeros(len(self._horizon.names) + 1, bool)
+        qp, z = self._posed, self._z
+        met, exceeded = np.zeros((2, len(self._horizon.names) + 1), bool)
         states = self._limited_states
         found = [(self._state_parts, z[states, 1:], qp.lb[states], qp.ub[states])]
         if len(rows := self._limit_rows):
@@ -133,8 +138,9 @@ class LocalProblem:
             found.append((qp.row_block[rows], values, qp.lower[rows], qp.upper[rows]))
         for parts, values, lower, upper in found:
             room = np.minimum(values - lower, upper - values).min(axis=1)
-            met[parts[room < _NEAR * np.ptp(values, axis=1)]] = True
-        return met[self._targets_of]
+            near = _NEAR * np.ptp(values, axis=1)
+            met[parts[room < near]] = exceeded[parts[room < -near]] = True
+        return np.where(self.owned, exceeded[self._subsystem_of], met[self._subsystem_of])
 
     def inputs(self) -> Array:
         """The agent's own inputs in the present plan."""
@@ -235,8 +241,9 @@ class LocalProblem:
         self._limit_rows = np.flatnonzero(limits)
         self._in_limit_rows = qp.G[self._limit_rows][:, ::2]
         interfaces = self._assignment.interfaces
-        targets = [horizon.number.get(i.target, -1) if i.source else -1 for i in interfaces]
-        self._targets_of = np.repeat(targets, [i.size for i in interfaces]).astype(int)
+        names = (i.target if i.source else next(iter(i.x | i.u)) for i in interfaces)
+        numbers = [horizon.number.get(name, -1) for name in names]  # −1 for another agent's
+        self._subsystem_of = np.repeat(numbers, [i.size for i in interfaces]).astype(int)
         count, signals = len(self.owned), local.reader.signals
         self._on_d, self._at_rest = np.zeros((count, signals["d"].size)), np.zeros((count, 1))
         rows, in_rows, first = [], [], 0

@@ -76,6 +76,16 @@ def test_ten_rounds_with_30_percent_loss_are_near_the_central_loop(plant):
     assert run.disagreement.min() > 0
 
 
+def test_ten_rounds_keep_a_building_near_its_shared_limit_and_the_central_cost():
+    net = plants.building(4)
+    central, run = (
+        dmpc.simulate(controller, plants.start(net), 20, **plants.schedules(net, 20, 48))
+        for controller in (dmpc.MPC(net, 48), dmpc.Agents(net, 48, links=dmpc.Links(loss=0.3)))
+    )
+    assert run.cost == pytest.approx(central.cost, rel=0.01)
+    assert max(flow.max() for flow in run.flows.values()) < 1.03 * 3
+
+
 def test_traffic_does_not_grow_with_the_network():
     plans = []
     for size in (4, 40):
