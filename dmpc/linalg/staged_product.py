@@ -45,9 +45,9 @@ class StagedProduct:
     ) -> None:
         target, source, lag = (part[chosen] for part in entries)
         order = np.argsort(2 * target + lag, kind="stable")
-        self._start = np.searchsorted((2 * target + lag)[order], np.arange(2 * targets + 1))
-        self._source, self._entry = source[order] * stride, chosen[order]
-        self._stride, self._transposed = stride, int(transposed)
+        start = np.searchsorted((2 * target + lag)[order], np.arange(2 * targets + 1))
+        self._pattern = start, source[order] * stride, chosen[order], stride, int(transposed)
+        self._targets = int(targets)
         self._cores = cores if targets > cores.count else ONE_CORE
 
     def __call__(
@@ -64,10 +64,11 @@ class StagedProduct:
         `values` has one number an entry if `pitch` is 0, and else a run of that length and one
         spare number at the end.
         """
-        pattern = self._start, self._source, self._entry, self._stride, self._transposed
-        self._cores.run(
-            _multiply, len(self._start) // 2, *pattern, values, pitch, function, x, base, out
-        )
+        if self._cores.count == 1:  # a small problem's time is mostly such calls
+            _multiply(0, self._targets, *self._pattern, values, pitch, function, x, base, out)
+        else:
+            arguments = *self._pattern, values, pitch, function, x, base, out
+            self._cores.run(_multiply, self._targets, *arguments)
         return out
 
 

@@ -18,6 +18,7 @@ _CLOCK_READINGS = 8  # in the time that is left, since an iteration's time is kn
 # Progress is reviewed at growing intervals. An earlier review would see only the fast start.
 _FIRST_REVIEW, _REVIEW_GROWTH = 30, 1.5
 _SECOND_REVIEW = 1 / 20  # of the break-even count, at the earliest
+_LEAST_SECONDS = 6e-4  # of dual CG before that review: calling the other method costs as much
 _SLOWDOWN = 3.0  # to expect, because the easy parts of the error go first
 _OVERRUN = 2.0  # times the break-even count, at which dual CG ends whatever its rate
 
@@ -40,6 +41,7 @@ def run_or_hand_over(
     others = budget.iterations - count
     limit = _MAX_ITER if budget.max_iter is None else budget.max_iter - others
     stride, review, reviewed = _SLICE / seconds, _FIRST_REVIEW, (0, math.inf)
+    least = _LEAST_SECONDS / seconds
     begun = perf_counter() if timed else 0.0
     while True:
         if timed:
@@ -75,7 +77,8 @@ def run_or_hand_over(
             worth = break_even() if break_even else math.inf
             now = count, state.error / state.tolerance if state.tolerance > 0 else math.inf
             reason, reviewed = break_even and _too_slow(reviewed, now, worth), now
-            review = int(min(max(_REVIEW_GROWTH * count, _SECOND_REVIEW * worth), limit))
+            earliest = max(_SECOND_REVIEW * worth, least)
+            review = int(min(max(_REVIEW_GROWTH * count, earliest), limit))
         if reason:
             if log:
                 log.note(f"hand-over to the interior-point method at iteration {count}: {reason}")

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dmpc._jit.simd import WIDTH
 from dmpc._jit.struct import assign
 from dmpc._types import Array, Index, Mask
 from dmpc.qp.staged import LAST, Iterate, RowMap, StagedQP
@@ -151,9 +152,10 @@ class DualCG:
             storage.run(WARM, 0)  # starts the threads and touches the memory, so no step has to
         if state:
             self._state.words[:] = state.words
-        # A rough time of an iteration: a fixed part, and 0.1 ns for each number that it touches.
-        numbers = (12 * sizes.variables + 2 * sizes.entries) * stride + 2 * sizes.factors
-        self.seconds = (1e-6 if link.size == 1 else 2e-4) + 1e-10 * link.largest(numbers)
+        # A rough time of an iteration: a fixed part, and 0.14 ns for each number that it touches.
+        factors = sizes.factors // WIDTH if self._dual.single_block else sizes.factors
+        numbers = (12 * sizes.variables + 2 * sizes.entries) * stride + 2 * factors
+        self.seconds = (1e-6 if link.size == 1 else 2e-4) + 1.4e-10 * link.largest(numbers)
         self.spent = False
 
     def _factorise(self, earlier: Earlier | None, row_map: RowMap | None) -> None:

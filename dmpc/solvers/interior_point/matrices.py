@@ -76,6 +76,8 @@ class Matrices(ABC):
 
     def run(self, kernel: Callable[..., Any], *arguments: Any, sums: int = 0) -> Any:
         """Run a kernel on all packs of v, as `Cores.run` does."""
+        if self.cores.count == 1:  # a small problem's time is mostly such calls
+            return kernel(0, len(self.breadth), *arguments)
         return self.cores.run(kernel, len(self.breadth), *arguments, sums=sums)
 
     def both(self, z: Array, y: Array, out: Array) -> None:

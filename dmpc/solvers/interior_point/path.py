@@ -143,6 +143,8 @@ class Path:
         self.dual, self.row = space("dual", size), space("row", m)
         self.bound, self._right = space("bound", len(point.s)), space("right", size)
         self._softness, self._force = space("softness", m), space("force", m)
+        lengths = {"dv": size, "dy": m, "change": len(point.s)}
+        self._rooms = [[space(f"{k}{room}", n) for k, n in lengths.items()] for room in range(2)]
         self._diagonals = self._matrices.diagonals if self.curved else np.zeros(size)
         most, self._near, self._least = _ITERATIVE if self._kkt.iterative else _REFINED
         self._forcing = min(_FORCING * math.sqrt(program.count), most)
@@ -266,9 +268,8 @@ class Path:
 
         It is written into the `room` of that number.
         """
-        bounds, space, (v, y, s, lam) = self._bounds, self.program.space, self.point
-        dv, dy = space(f"dv{room}", len(v)), space(f"dy{room}", len(y))
-        change = space(f"change{room}", len(s))
+        bounds, (_, _, s, lam) = self._bounds, self.point
+        dv, dy, change = self._rooms[room]
         earlier = (last.dv, last.bound, last.change) if last else (dv, s, s)
         self._matrices.run(
             passes.right_hand_side,
