@@ -1,6 +1,6 @@
 """A warm step on nonlinear networks beside IPOPT and FATROP, and its growth with the network.
 
-    python -m benchmarks.nonlinear                     # all tables, in about four minutes
+    python -m benchmarks.nonlinear                     # all tables, in several minutes
     python -m benchmarks.nonlinear swing_grid:81       # one comparison
     python -m benchmarks.nonlinear growth:100,400      # the growth table for these sizes
 
