@@ -245,3 +245,17 @@ def test_two_cores_agree_with_one(plant, monkeypatch):
     assert two.step(x, **given) == pytest.approx(one.step(x, **given), abs=1e-5)
     cores = two._planner.solver.interior_point.set_up().matrices.cores
     assert cores.count == 2 and len(cores._pool._threads) == 1
+
+
+@pytest.mark.parametrize("size", [1e8, 1e13, 1e17])
+def test_huge_multipliers_of_redundant_limits_excuse_no_gap(size, linear_solver):
+    """The idle car is pinned by its bounds alone, so its rows admit any multipliers."""
+    net = dmpc.Network(dt=1)
+    net.add("idle", A=1, B=1, Q=0, R=0, u_min=0, u_max=0, x_min=1, x_max=1)
+    net.add("busy", A=1, B=1, Q=0, R=0, u_min=0, u_max=1)
+    given = {"u_price": {"busy": [3, 1, 2]}, "x_min": {"busy": [0, 0, 1.5]}}
+    mpc = dmpc.MPC(net, 3)
+    mpc.solve([1, 0], **given | {"u_price": {"busy": [1, 2, 3]}})
+    mpc._planner.solver.iterate.multipliers[0] = size
+    plan = mpc.solve([1, 0], **given)
+    assert plan.status == "solved" and plan.inputs[1] == pytest.approx([0, 1, 0.5], abs=1e-4)

@@ -11,6 +11,7 @@ in the `Factorisation` behind `KKT`.
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,11 +19,11 @@ import numpy as np
 
 from dmpc._jit.kernel import Workspace
 from dmpc._types import Array, Index, Mask
-from dmpc.linalg.vectors import dot
+from dmpc.linalg.vectors import dot, peak
 from dmpc.solvers.interior_point import passes
 from dmpc.solvers.interior_point.bounds import Bounds
 from dmpc.solvers.interior_point.kkt import KKT
-from dmpc.solvers.interior_point.matrices import Vectors
+from dmpc.solvers.interior_point.matrices import Vectors, largest
 from dmpc.solvers.interior_point.passes import CENTRALITY, CORRECTOR, PREDICTOR, RIGID
 
 _LEAST_CENTRING = 1e-6  # of Mehrotra's σ; a faster fall of s·λ outruns the linear solves' accuracy
@@ -114,6 +115,14 @@ class Program:
         """Whether any variable has a price and no weight."""
         priced = self.vectors.q[self.matrices.diagonal == 0].any()
         return self.link.largest(priced) > 0
+
+    def gradient_size(self, primal: float) -> float:
+        """A bound on the cost's gradient, for variables of this size."""
+        return self._cost_sizes[0] + self._cost_sizes[1] * primal
+
+    @cached_property
+    def _cost_sizes(self) -> Sequence[float]:
+        return largest(self.link, [peak(self.vectors.q), peak(self.matrices.diagonals)])
 
     def new_point(self) -> Point:
         """Room for an iterate."""

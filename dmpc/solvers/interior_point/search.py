@@ -36,7 +36,7 @@ _ACTIVE_SET_STEPS = 8  # each costs about two thirds of an iteration
 _SETTLED, _CONFIRMED = 1e-7, 1e-10  # errors of a guess: worth the stop test; of the same active set
 _FORCING = 1e-3  # the share of a guess's error that a Krylov method may leave
 _FIRST_RISE = 3.0  # of the error, as a shifted plan's own error shows in the first step
-_GROWTH = 10.0  # of the variables, which shows an active set that leaves the cost unbounded
+_GROWTH = 10.0  # of the variables or multipliers: the active set is too small, or redundant
 # Limits are widened by the first, plus the second times what they miss. A linear program uses up
 # all that room, so that in a closed loop the next problem misses by as much more.
 _ROOM, _MARGIN = 1e-9, 1.01
@@ -113,7 +113,7 @@ class Search:
         central path. It need not converge, so it stops once the error rises, with the best guess
         in z and y. Its answer must pass the same test as any other.
         """
-        program, n, size, least = self._program, len(z), guess.scale.primal, guess.error
+        program, n, (primal, dual), least = self._program, len(z), guess.scale, guess.error
         for count in range(_ACTIVE_SET_STEPS):
             self._budget.spend()
             confirmed = self.path if count and guess.error < _CONFIRMED else None
@@ -132,7 +132,9 @@ class Search:
             new_y += path.point.y
             found = start.projected(program, new_z, new_y)
             allowed = guess.error * (1.0 if count else _FIRST_RISE)
-            if found is None or not found.error < allowed or found.scale.primal > _GROWTH * size:
+            if found is None or not found.error < allowed:
+                break
+            if found.scale.primal > _GROWTH * primal or found.scale.dual > _GROWTH * dual:
                 break
             guess = found
             if guess.error < least:
@@ -150,7 +152,7 @@ class Search:
         return self._follow(Path(program, start.cold(program, v, y, scale), scale), gives_up=True)
 
     def _without_the_conflict(self) -> bool:
-        """If the path was stopped by a marginal conflict, solve again with that conflict taken out."""
+        """If a marginal conflict stopped the path, solve again without that conflict."""
         path = self.path
         if not (path and nearly_feasible(path)):
             return False
@@ -196,7 +198,7 @@ class Search:
             yield Path(program, start.cold(program, v, y, larger), scale, regularisation)
 
     def _follow(self, path: Path, gives_up: bool, guessed: bool = False) -> bool:
-        """Iterate to a strictly accurate point, a stall, or if it `gives_up` the first sign of trouble.
+        """Iterate to an accurate point or a stall. If it `gives_up`, any sign of trouble ends it.
 
         With nothing monitored, go on until z is `polished`, while that is quick.
         """

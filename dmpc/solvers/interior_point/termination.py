@@ -23,6 +23,9 @@ _LINEAR = 1e-2
 _FAIR = 10.0  # how much more the fair test admits
 # An objective near zero is held against its terms, the multipliers' work, and the first scale.
 _OF_TERMS, _OF_WORK, _OF_SCALE = 1e-6, 1e-8, 1e-13
+# There, multipliers count as at most this multiple of the cost's gradient. Redundant limits admit
+# multipliers of any size, which must not excuse a gap.
+_AMPLIFICATION = 1e3
 _SAFETY = 4.0  # Newton's step is half the error in a degenerate problem; doubled again
 _LEAST_CURVATURE = 1e-4  # that a scaled variable is taken to have through its rows
 _LEAST_PRODUCT = 1e-17  # of the scales: s·λ that counts as zero for a variable with no weight
@@ -80,10 +83,13 @@ def objective_error(path: Path) -> float:
     """
     measures, matrices, (v, y, _, _) = path.measures, path.program.matrices, path.point
     size = min(abs(measures.objective), measures.gross_objective)
-    floor = _OF_TERMS * measures.gross_objective + _OF_SCALE * math.prod(path.first_scale)
-    if size < max(floor, _OF_WORK * path.program.count * math.prod(path.scale)):
+    most = _AMPLIFICATION * path.program.gradient_size(path.first_scale.primal) or math.inf
+    floor = _OF_TERMS * measures.gross_objective
+    floor += _OF_SCALE * path.first_scale.primal * min(path.first_scale.dual, most)
+    work = path.program.count * path.scale.primal * min(path.scale.dual, most)
+    if size < max(floor, _OF_WORK * work):
         terms = matrices.magnitudes.rows(np.abs(v[: matrices.n]))
-        size = max(size, floor + _OF_WORK * inner(matrices.link, np.abs(y), terms))
+        size = max(size, floor + _OF_WORK * inner(matrices.link, np.minimum(abs(y), most), terms))
     return (measures.gap + measures.gap_error) / size
 
 
