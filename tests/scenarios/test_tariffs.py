@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pytest import approx
 
+import dmpc
 from scenarios import building, ev_charging, home_batteries
 from scenarios.cli import main
 from tests.support.qp_sets import DATA
@@ -118,3 +119,12 @@ def test_the_month_of_charging_at_once():
     assert (park.stations, len(park.visits.energy)) == (47, 954)
     bill = park.tariff.bill(park.visits.at_once(park.steps))
     assert (bill.imported, bill.peak, bill.total) == approx((8890.17, 99, 2187.05), abs=0.01)
+
+
+@needs_data
+def test_a_car_without_laxity_does_not_spoil_a_warm_started_plan():
+    """Its limits leave no interior, so their multipliers have no bound. It arrives at step 745."""
+    park = ev_charging.CarPark(steps=750, data=DATA / "ev_sessions/caltech_2019_03.csv")
+    mpc, given = dmpc.MPC(park.net, 144), park.closed_loop(144)
+    dmpc.simulate(mpc, np.zeros(47), 56, start=690, paid={"site": 22.6}, **given)
+    assert mpc.plan.cost == approx(358.71197, rel=1e-4)  # by HiGHS
