@@ -128,7 +128,8 @@ def _arity(where: str, f: Any, params: dict[str, Any], sizes: tuple[int, int, in
         signature.bind(*range(max(arity, 1)), **params)
     except TypeError as error:
         raise TypeError(
-            f"{where}: f{signature} does not fit f(x, u, d, **params), or for a coupling "
-            f"f(x, x_source, u_source, **params), with params {list(params)}: {error}"
+            f"{where}: f({', '.join(signature.parameters)}) cannot take params {list(params)}: "
+            f"{error}. It is called as f(x, u, d, **params), or for a coupling as "
+            "f(x, x_source, u_source, **params)"
         ) from None
     return max(arity, 1)
