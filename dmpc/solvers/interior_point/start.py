@@ -16,6 +16,7 @@ _COLD_SLACK = 0.1  # the least slack of a cold start, as a share of the variable
 # s·λ, as a share of the product of the scales. A warm start's shrinks with the guess's error.
 _COLD_PRODUCT, _WARM_PRODUCT, _LEAST_PRODUCT = 0.03, 1e-3, 1e-12
 _ON_LIMITS = 1e-14  # below any accuracy that is promised, and above what the factors can resolve
+_WILD = 1e8  # times the cost's gradient: multipliers that would set every tolerance too loose
 _ESTIMATE_REGULARISATION = 1e3  # nothing refines these solves, and rows may be redundant
 _ROUNDING = 1e-15
 _NEGLIGIBLE = 1e-12  # of the limits; a linear program's start that is smaller tells no size
@@ -110,7 +111,7 @@ def projected(program: Program, z: Array, y: Array) -> Guess | None:
         lower, upper, matrices.breadth, matrices.diagonals, prices, point.v, point.y, force
     )
     primal, dual, moved = largest(program.link, found)
-    if not 0 < primal * dual < math.inf:
+    if not 0 < primal * dual < math.inf or dual > _WILD * program.gradient_size(primal) > 0:
         return None
     records = bounds.start, bounds.sign, bounds.limit
     error = passes.complementarity_error(primal, dual, *records, point.v, force)
