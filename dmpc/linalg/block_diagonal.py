@@ -13,6 +13,9 @@ DENSE = 500  # larger blocks are never formed as dense matrices
 _BATCH = 1 << 22  # entries formed at once
 # With its diagonal scaled to 1, a matrix counts as singular if its least eigenvalue is between.
 _INDEFINITE, _DEFINITE = -1e-8, 1e-11
+_DENSE_SHARE = 0.1  # of its entries, from which a matrix is factorised faster as a dense one
+_LANCZOS_BREAKDOWN, _LANCZOS_SETTLED = 1e-13, 1e-14  # rounding in a vector, and in the estimate
+_LANCZOS_PERIOD = 10  # steps between two estimates, each of which costs more than a step
 _LANCZOS_STEPS = 3000  # at most; only clustered eigenvalues take so many, and then any will do
 
 
@@ -106,7 +109,7 @@ def _above(matrix: sparse.csr_array, level: float) -> bool:
     """Whether every eigenvalue exceeds `level`."""
     shifted = matrix - level * sparse.eye_array(matrix.shape[0])
     try:
-        if shifted.nnz > 0.1 * matrix.shape[0] ** 2:
+        if shifted.nnz > _DENSE_SHARE * matrix.shape[0] ** 2:
             return bool(np.isfinite(np.linalg.cholesky(shifted.toarray())).all())
         factors = factorise(shifted)
     except (RuntimeError, np.linalg.LinAlgError):
@@ -165,11 +168,11 @@ def lanczos(
         diagonal.append(total(image @ vector))
         vector, previous = image - diagonal[-1] * vector, vector
         length, k = math.sqrt(total(vector @ vector)), len(diagonal)
-        exhausted = length <= 1e-13 * max(diagonal) or k == _LANCZOS_STEPS
-        if exhausted or k % 10 == 0:
+        exhausted = length <= _LANCZOS_BREAKDOWN * max(diagonal) or k == _LANCZOS_STEPS
+        if exhausted or k % _LANCZOS_PERIOD == 0:
             earlier = estimate
             estimate = float(eigvalsh_tridiagonal(diagonal, beside, "i", (k - 1, k - 1))[0])
-            if exhausted or estimate - earlier <= 1e-14 * estimate:
+            if exhausted or estimate - earlier <= _LANCZOS_SETTLED * estimate:
                 break
         beside.append(length)
     return estimate

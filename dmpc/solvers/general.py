@@ -47,6 +47,8 @@ def solve_general(
         return _interior_point(
             qp, settings, budget, start and (start[0], start[1][: len(qp.upper)])
         )
+    if method not in ("auto", "dg-fast", "dg", "dg-central"):
+        raise ValueError(f"method={method!r} takes only a controller's problem")
     lagrangian = Lagrangian(qp, names)
     lam = np.zeros(len(lagrangian.floor)) if start is None else lagrangian.paper.inward(start[1])
     if method in ("dg", "dg-central"):

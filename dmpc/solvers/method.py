@@ -27,7 +27,11 @@ class Solution(NamedTuple):
 
 
 class Method(Protocol):
-    """The constructor sets a method up for one pattern. Nothing after it compiles."""
+    """`Method(qp, settings)` sets a method up for one pattern. Nothing after that compiles.
+
+    Every outcome is a status: `solve` catches the `Exhausted` that `budget.spend()` raises, and
+    returns its status with the last iterate.
+    """
 
     def update_vectors(self, qp: StagedQP) -> None:
         """Take a problem with the same matrices. Factorisations stay."""

@@ -170,7 +170,7 @@ class StagedSolver:
     def _break_even(self) -> float:
         """The iterations of dual CG that take as long as the interior-point method would."""
         assert self.dual_cg
-        return self._interior_point().work.seconds / self.dual_cg.seconds
+        return self._interior_point().cost_model.seconds / self.dual_cg.seconds
 
     def _by_interior_point(
         self, past: Array, start: Iterate | None, shift: bool, budget: Budget, handed_over: bool

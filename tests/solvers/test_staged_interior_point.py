@@ -11,12 +11,12 @@ import dmpc
 import plants
 from dmpc.qp.stacking import Stacking
 from dmpc.solvers import diagnosis
+from dmpc.solvers.interior_point.cost_model import CostModel
 from dmpc.solvers.interior_point.kkt import Effort
+from dmpc.solvers.interior_point.process_noise import NoisyRiccatiSchur
 from dmpc.solvers.interior_point.riccati_schur import RiccatiSchur
-from dmpc.solvers.interior_point.softened import Softened
 from dmpc.solvers.interior_point.staged_matrices import Pattern, StagedMatrices
 from dmpc.solvers.interior_point.tiling import Tiling
-from dmpc.solvers.interior_point.work import Work
 from dmpc.solvers.staged import StagedSolver
 from tests.support.oracle import judge
 from tests.support.random_cases import in_other_units, random_case
@@ -28,7 +28,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*no effect")
 
 @pytest.fixture(params=["direct", "riccati"])
 def linear_solver(request, monkeypatch):
-    monkeypatch.setattr(Work, "direct", request.param == "direct")
+    monkeypatch.setattr(CostModel, "direct", request.param == "direct")
 
 
 @pytest.fixture
@@ -121,7 +121,7 @@ def test_a_fleet_is_exact_without_a_krylov_method_and_has_the_stacked_cost(R, ne
     net = plants.ev_fleet(60, R=R)
     mpc, x, given = dmpc.MPC(net, 48), plants.start(net), first_step(net, 48)
     plan, solver = mpc.solve(x, **given), mpc._planner.solver
-    assert solver.dual_cg is None and not solver.interior_point.work.direct
+    assert solver.dual_cg is None and not solver.interior_point.cost_model.direct
     assert plan.iterations <= 20 and solver.interior_point.set_up().krylov_iterations <= 10
     assert plan.cost == pytest.approx(dmpc.solve(mpc.problem(x, **given)).objective, rel=1e-5)
     assert mpc.solve(x, **given).iterations <= 3
@@ -129,7 +129,9 @@ def test_a_fleet_is_exact_without_a_krylov_method_and_has_the_stacked_cost(R, ne
 
 def test_chains_are_factorised_and_lattices_swept():
     def direct(net, horizon):
-        return dmpc.MPC(net, horizon, method="newton")._planner.solver.interior_point.work.direct
+        return dmpc.MPC(
+            net, horizon, method="newton"
+        )._planner.solver.interior_point.cost_model.direct
 
     assert direct(plants.platoon(64), 20) and direct(plants.building(4), 300)
     assert not direct(plants.building(64), 48) and not direct(plants.mass_grid(256), 20)
@@ -147,15 +149,15 @@ def pinned_mesh(size, speed, spare):
 
 def test_process_noise_keeps_a_pinned_mesh_solvable(monkeypatch, never_stacked):
     net, x = pinned_mesh(49, 0.1, 1.02)
-    monkeypatch.setattr(Work, "direct", True)
+    monkeypatch.setattr(CostModel, "direct", True)
     exact = dmpc.MPC(net, 12, method="newton", tol=1e-6).solve(x).inputs[:, 0]
-    monkeypatch.setattr(Work, "direct", False)
+    monkeypatch.setattr(CostModel, "direct", False)
     monkeypatch.setattr("dmpc.solvers.interior_point.kkt._SLOW", 5)
     mpc = dmpc.MPC(net, 12, method="newton")
     spans = 2 * np.concatenate([net[name]["u_max"] for name in net.names])
     assert (np.abs(mpc.step(x) - exact) <= 1e-4 * spans).all()
     factorisation = mpc._planner.solver.interior_point.set_up().factorisation
-    assert isinstance(factorisation, Softened) and factorisation.noisy
+    assert isinstance(factorisation, NoisyRiccatiSchur) and factorisation.noisy
 
 
 def test_a_large_conflict_is_proved_on_its_suspects_alone(monkeypatch):
@@ -259,3 +261,12 @@ def test_huge_multipliers_of_redundant_limits_excuse_no_gap(size, linear_solver)
     mpc._planner.solver.iterate.multipliers[0] = size
     plan = mpc.solve([1, 0], **given)
     assert plan.status == "solved" and plan.inputs[1] == pytest.approx([0, 1, 0.5], abs=1e-4)
+
+
+@pytest.mark.parametrize("far", [1e3, 1e4, 1e6])
+@pytest.mark.parametrize("method", ["auto", "interior-point"])
+def test_another_subsystems_price_and_cost_excuse_no_unweighted_input(far, method):
+    net = dmpc.Network(dt=1)
+    net.add("a", A=0.9, B=1, Q=1, R=0, u_min=-1, u_max=1, x_min=0)
+    net.add("b", A=1, B=1, Q=1, R=0, u_min=-1, u_max=1, u_price=1e-3)
+    assert dmpc.MPC(net, 10, method=method).step([0.5, far]) == pytest.approx([-0.45, -1], abs=2e-4)

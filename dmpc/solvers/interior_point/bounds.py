@@ -25,14 +25,16 @@ class Bounds:
         self,
         lower: Array,
         upper: Array,
-        breadth: Array,
+        barrier_weight: Array,
         space: Workspace,
         widths: Array | None = None,
     ) -> None:
         packs = len(lower) // WIDTH
         self.start, self.fixed_bits = np.empty(packs + 1, np.int64), np.empty(packs, np.int64)
         widths = np.zeros(0) if widths is None else widths
-        self.count = _count_records(lower, upper, breadth, widths, self.start, self.fixed_bits)
+        self.count = _count_records(
+            lower, upper, barrier_weight, widths, self.start, self.fixed_bits
+        )
         self.size = WIDTH * int(self.start[-1])
         self.sign, self.limit = space("sign", self.size // WIDTH), space("limit", self.size)
         _fill_records(lower, upper, self.start, self.fixed_bits, self.sign, self.limit)
@@ -69,9 +71,9 @@ class Bounds:
 
 @kernel
 def _count_records(
-    lower: Array, upper: Array, breadth: Array, widths: Array, start: Index, fixed: Index
+    lower: Array, upper: Array, barrier_weight: Array, widths: Array, start: Index, fixed: Index
 ) -> float:
-    """Fill `start` and the fixed entries' bits. Returns the finite limits' total breadth."""
+    """Fill `start` and the fixed entries' bits. Returns the finite limits' total barrier_weight."""
     count, start[0] = 0.0, 0
     for p in range(len(fixed)):
         low, high = load(lower, p * WIDTH), load(upper, p * WIDTH)
@@ -81,7 +83,7 @@ def _count_records(
         below, above = to_bits(low > -math.inf) & ~fixed[p], to_bits(high < math.inf) & ~fixed[p]
         start[p + 1] = start[p] + (below != 0) + (above != 0)
         limits = where(from_bits(below), 1.0, 0.0) + where(from_bits(above), 1.0, 0.0)
-        count += breadth[p] * total(limits)
+        count += barrier_weight[p] * total(limits)
     return count
 
 

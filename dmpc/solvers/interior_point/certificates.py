@@ -15,6 +15,8 @@ from dmpc.solvers.interior_point.matrices import Vectors, anywhere
 from dmpc.solvers.interior_point.passes import RIGID
 
 _CANCELLATION = 1e-11  # a sum counts as zero at this share of its terms
+_LEAST_MARGIN = 10 * _CANCELLATION  # of its terms, so that what counts as zero cannot explain it
+_COMPLETIONS = 3  # least-squares solves, each of which removes the last one's regularisation
 _SOFTNESS = 1e-10  # regularises the least-squares corrections, which the next round repeats
 _ROUNDS = 12  # of correction; two or three suffice where a proof exists
 _NEGLIGIBLE = 1e-30  # as a share of the largest entry
@@ -49,7 +51,7 @@ def prove_infeasible(kkt: KKT, vectors: Vectors, y: Array, absorbing: Mask) -> F
             weights = np.concatenate([np.where(settled, 0.0, -left), y])
             terms = weights * np.where(weights > 0, upper, np.where(weights < 0, lower, 0.0))
             total, gross = link.reduce([terms.sum(), np.abs(terms).sum()])[0]
-            return Farkas(weights, -total) if -total > 10 * _CANCELLATION * gross else None
+            return Farkas(weights, -total) if -total > _LEAST_MARGIN * gross else None
         h = _SOFTNESS * matrices.squares.columns(y * y)
         h[may_absorb | (h == 0)] = RIGID
         kkt.factorisation.factor(np.append(h, np.where(y != 0, 1 / (y * y), RIGID**2)), False)
@@ -66,7 +68,7 @@ def completed(kkt: KKT, y: Array, equalities: Mask, absorbing: Mask) -> Array:
     h = _SOFTNESS * matrices.squares.columns(equalities.astype(float))
     h[absorbing | (h == 0)] = RIGID
     kkt.factorisation.factor(np.append(h, np.where(equalities, 1.0, RIGID**2)), False)
-    for _ in range(3):
+    for _ in range(_COMPLETIONS):
         left = matrices.columns(y) * (h < RIGID)
         y = y + _row_correction(kkt, left) * equalities
     return y

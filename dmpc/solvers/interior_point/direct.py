@@ -12,6 +12,10 @@ from dmpc.solvers.interior_point.kkt import Effort
 from dmpc.solvers.interior_point.matrices import Matrices
 
 _LARGEST_ENVELOPE = 120_000_000  # numbers
+_SMALL, _TREE_LIKE = 100, 4  # rows, and entries a row, below which tiles are mostly empty
+# An envelope wins without a trial if it has at most so many numbers for each entry, or rows at most
+# so many times as long as any factor's. It never takes more than the last multiple of the memory.
+_LITTLE_FILL, _NEAR_SEPARATOR, _MOST_MEMORY = 16, 3, 6
 _DENSE_COLUMNS = 25  # entries in a typical column of G, from which G H⁻¹ Gᵀ fills in too much
 _VECTOR_GAIN = 20  # multiplications in tiles that take as long as one in a general sparse factor
 
@@ -70,8 +74,8 @@ class Augmented:
         """Take new values for the stored entries of G."""
         self._G = entries
 
-    def factor(self, diagonal: Array, curved: bool, balance: float = 1.0) -> None:
-        entries = diagonal[: self._n], -diagonal[self._n :], self._P * curved, self._G
+    def factor(self, diagonal: Array, with_cost: bool, balance: float = 1.0) -> None:
+        entries = diagonal[: self._n], -diagonal[self._n :], self._P * with_cost, self._G
         self._ldl.factor(np.concatenate(entries)[self._ldl.sequence])
 
     def solve(self, right: Array, out: Array, effort: Effort) -> None:
@@ -108,7 +112,7 @@ class Normal:
         entries = np.append(entries, 1.0)
         self._assemble.entries = entries[self._left] * entries[self._right]
 
-    def factor(self, diagonal: Array, curved: bool, balance: float = 1.0) -> None:
+    def factor(self, diagonal: Array, with_cost: bool, balance: float = 1.0) -> None:
         n = len(self._inverse)
         np.reciprocal(diagonal[:n], out=self._inverse)
         self._diagonal[n:] = diagonal[n:]
@@ -126,23 +130,23 @@ class Normal:
 
 def _cholesky(rows: Index, columns: Index, size: int) -> SparseLDL | Envelope:
     """The quicker factorisation of a positive definite matrix with this upper triangle."""
-    if size < 100 or len(rows) < 4 * size:
+    if size < _SMALL or len(rows) < _TREE_LIKE * size:
         return SparseLDL(rows, columns, size)
     envelope = Envelope(rows, columns, size)
     if envelope.numbers > _LARGEST_ENVELOPE:
         return SparseLDL(rows, columns, size)
     if (
-        envelope.numbers < 16 * len(rows)
-        or 3 * _waist(rows, columns, size) > envelope.numbers / size
+        envelope.numbers < _LITTLE_FILL * len(rows)
+        or _NEAR_SEPARATOR * _separator(rows, columns, size) > envelope.numbers / size
     ):
         return envelope
     general = SparseLDL(rows, columns, size)
     heights = general.column_heights()
     fewer = envelope.multiplications < _VECTOR_GAIN * (heights @ heights) / 2
-    return envelope if fewer and envelope.numbers < 6 * heights.sum() else general
+    return envelope if fewer and envelope.numbers < _MOST_MEMORY * heights.sum() else general
 
 
-def _waist(rows: Index, columns: Index, size: int) -> int:
+def _separator(rows: Index, columns: Index, size: int) -> int:
     """How many rows cut the largest connected part in two. Any factor is dense in as many."""
     from scipy.sparse.csgraph import connected_components
 

@@ -3,14 +3,15 @@
 A plan that rides its limits, such as that of a car which must charge at full power until it leaves,
 makes the next problem infeasible by the last solve's error. Widening the limits would not do: a
 linear program gathers all the room that it is given into its first input, and the conflict would
-grow from step to step. So the limits in the conflict are fixed where the path left them.
+grow from step to step. So the limits in the conflict are fixed where the path left them, and
+those that it violates are moved to it.
 """
 
 import numpy as np
 
 from dmpc.solvers.interior_point.path import Path, Program
 from dmpc.solvers.interior_point.presolve import LEEWAY
-from dmpc.solvers.interior_point.termination import primal_error
+from dmpc.solvers.interior_point.termination import Progress, primal_error
 
 _DIVERGING = 3.0  # growth of the multipliers in two iterations, where a solvable problem's settle
 _BOUNDED, _STATIONARY = 1e3, 1e-6  # growth of the variables, and the relative dual residual
@@ -25,9 +26,11 @@ def nearly_feasible(path: Path) -> bool:
     return path.finite and bounded and stationary and primal_error(path) < LEEWAY
 
 
-def marginally_infeasible(path: Path, dual_scales: list[float]) -> bool:
+def marginally_infeasible(path: Path, progress: Progress) -> bool:
     """Whether the multipliers diverge at a point that all but meets the limits."""
-    return dual_scales[-1] > _DIVERGING * dual_scales[-3] and nearly_feasible(path)
+    return progress.dual_scales[-1] > _DIVERGING * progress.dual_scales[-3] and nearly_feasible(
+        path
+    )
 
 
 def facial_reduction(path: Path) -> Program:

@@ -16,6 +16,7 @@ from dmpc.solvers.budget import Budget
 from dmpc.solvers.interior_point import bounds, kkt, passes
 from dmpc.solvers.interior_point import matrices as products
 from dmpc.solvers.interior_point.direct import factorise
+from dmpc.solvers.interior_point.driver import Driver
 from dmpc.solvers.interior_point.equilibration import equilibrate, normalise
 from dmpc.solvers.interior_point.kkt import KKT
 from dmpc.solvers.interior_point.matrices import SparseMatrices, Vectors
@@ -23,7 +24,6 @@ from dmpc.solvers.interior_point.overlap import split
 from dmpc.solvers.interior_point.path import Program
 from dmpc.solvers.interior_point.presolve import Limits, Presolve
 from dmpc.solvers.interior_point.schwarz import Schwarz
-from dmpc.solvers.interior_point.search import Search
 
 
 def prepare() -> None:
@@ -96,20 +96,20 @@ class InteriorPoint:
             weights = self._presolve.merge(np.concatenate([np.zeros(n), start[1]])) * units
             guess = self._padded(np.append(start[0] / units[:n], weights[n:]) / size)
             start = guess[: matrices.n], guess[matrices.n :]
-        search = Search(Program(self._kkt, scaled, Workspace()), tol, monitored, budget)
-        status = search.run(start, self._structural)
+        driver = Driver(Program(self._kkt, scaled, Workspace()), tol, monitored, budget)
+        status = driver.run(start, self._structural)
 
-        z, y = search.v[: matrices.n], search.y
+        z, y = driver.v[: matrices.n], driver.y
         force = matrices.curvature(z) + scaled.q + matrices.columns(y)
         weights = np.concatenate([-force, y])[self._real] / units * size
         weights[np.isinf(np.where(weights > 0, limits.upper, limits.lower))] = 0.0
         multipliers = self._presolve.split(weights, limits)[n:]
         z = np.nan_to_num(np.clip(z[:n] * units[:n] * size, limits.lower[:n], limits.upper[:n]))
         z, certificate = np.clip(z, qp.lb, qp.ub), None
-        if search.farkas:
-            weights = self._presolve.split(search.farkas.weights[self._real] / units, limits)
-            certificate = Certificate(weights[n:], weights[:n], search.farkas.margin * size)
-        ray = None if search.ray is None else search.ray[:n] * units[:n]
+        if driver.farkas:
+            weights = self._presolve.split(driver.farkas.weights[self._real] / units, limits)
+            certificate = Certificate(weights[n:], weights[:n], driver.farkas.margin * size)
+        ray = None if driver.ray is None else driver.ray[:n] * units[:n]
         return Outcome(status, z, multipliers, budget.iterations, "newton", certificate, ray)
 
     def _padded(self, values: Array) -> Array:

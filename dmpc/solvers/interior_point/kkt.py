@@ -39,8 +39,8 @@ class Factorisation(Protocol):
     regularised: bool  # whether it needs H and E shifted away from zero
     exact: bool  # whether only that and rounding keep it from solving the system
 
-    def factor(self, diagonal: Array, curved: bool, balance: float = 1.0) -> None:
-        """Take the diagonals of H and E. H has P's other entries if `curved`."""
+    def factor(self, diagonal: Array, with_cost: bool, balance: float = 1.0) -> None:
+        """Take the diagonals of H and E. H has P's other entries if `with_cost`."""
 
     def solve(self, right: Array, out: Array, effort: Effort) -> None:
         """Write the solution to `out`."""
@@ -82,14 +82,14 @@ class KKT:
         if hasattr(self.factorisation, "noisy"):
             self.factorisation.noisy = wanted
 
-    def factor(self, balance: float, curved: bool, regularisation: float = 1.0) -> None:
+    def factor(self, balance: float, with_cost: bool, regularisation: float = 1.0) -> None:
         """Factorise for the present `diagonal`, which holds those of P + Θ and E.
 
-        Without `curved`, P counts as zero. `regularisation` multiplies the shifts.
+        Without `with_cost`, P counts as zero. `regularisation` multiplies the shifts.
         """
         matrices, n = self.matrices, self.matrices.n
-        self._weighing = balance, n, matrices.breadth, self.diagonal
-        self._crossed = matrices.cross_terms if curved else None
+        self._weighing = balance, n, matrices.barrier_weight, self.diagonal
+        self._crossed = matrices.cross_terms if with_cost else None
         self._border: _Border | None = None
         self._weights: Array | None = None
         diagonal = self.diagonal
@@ -97,12 +97,12 @@ class KKT:
             diagonal = self._space("regularised", len(diagonal))
             least, h, e = regularisation * _PRIMAL_SHIFT, diagonal[:n], diagonal[n:]
             shares, weight = self.image[:n], matrices.diagonal
-            floors = least * balance, least * balance * (_WEIGHTED_SHARE if curved else 1.0)
+            floors = least * balance, least * balance * (_WEIGHTED_SHARE if with_cost else 1.0)
             _regularise(self.diagonal, weight, *floors, regularisation * _DUAL_SHIFT, h, shares)
             if self._crossed:
                 h += matrices.coupled * weight * least
             np.add(matrices.squares.rows(shares, e), self.diagonal[n:], out=e)
-        self.factorisation.factor(diagonal, curved, balance)
+        self.factorisation.factor(diagonal, with_cost, balance)
 
     def add_border(self, column: Array, corner: float, weight: float) -> None:
         """Append a dense row and column until the next `factor`. Every rank holds their unknown."""
@@ -258,7 +258,7 @@ def _weighted_residual(
     stop: int,
     balance: float,
     n: int,
-    breadth: Array,
+    barrier_weight: Array,
     diagonal: Array,
     x: Array,
     image: Array,
@@ -268,7 +268,7 @@ def _weighted_residual(
     """‖weights · (right − K x)‖², given the product `image` of x with K off its diagonal.
 
     The weight is 1 / √balance for a variable, or 0 if it is fixed, and
-    √balance / (breadth + balance · e) for a row.
+    √balance / (barrier_weight + balance · e) for a row.
     An empty x or `right` stands for zeros, and an empty `out` is not written.
     """
     square, root = fill(0.0), math.sqrt(balance)
@@ -280,7 +280,7 @@ def _weighted_residual(
         if at < n:
             r = where(d < RIGID, (r - own) * (1 / root), 0.0)
         else:
-            r = (r + own) * root / (breadth[at // WIDTH] + balance * d)
+            r = (r + own) * root / (barrier_weight[at // WIDTH] + balance * d)
         if len(out):
             store(out, at, r)
         square += r * r
@@ -301,12 +301,12 @@ def _add_diagonal(first: int, stop: int, n: int, diagonal: Array, x: Array, imag
 
 @kernel
 def _unweigh(
-    balance: float, n: int, breadth: Array, diagonal: Array, weighted: Array, out: Array
+    balance: float, n: int, barrier_weight: Array, diagonal: Array, weighted: Array, out: Array
 ) -> None:
     """out = weighted / weights."""
     root = math.sqrt(balance)
     for at in range(0, n, WIDTH):
         store(out, at, load(weighted, at) * root)
     for at in range(n, len(diagonal), WIDTH):
-        divisor = breadth[at // WIDTH] + balance * load(diagonal, at)
+        divisor = barrier_weight[at // WIDTH] + balance * load(diagonal, at)
         store(out, at, load(weighted, at) * divisor * (1 / root))

@@ -35,9 +35,9 @@ class Vectors(NamedTuple):
 class Matrices(ABC):
     """One rank's share of P, G and e. A subclass stores G in its own way.
 
-    `breadth` says for each pack of v of how many subsystems its entries are a sum. A site's flow is
-    that much larger than a car's, and its limit's barrier must weigh as much as theirs together, or
-    the central path hugs that limit and allows only short steps.
+    `barrier_weight` says for each pack of v of how many subsystems its entries are a sum. A site's
+    flow is that much larger than a car's, and its limit's barrier must weigh as much as theirs
+    together, or the central path hugs that limit and allows only short steps.
     """
 
     cores = ONE_CORE
@@ -46,7 +46,7 @@ class Matrices(ABC):
     def __init__(self, diagonals: Array, n: int, link: Link) -> None:
         self.n, self.m, self.link = n, len(diagonals) - n, link
         self.diagonals, self.diagonal, self.compliance = diagonals, diagonals[:n], diagonals[n:]
-        self.breadth = np.ones(len(diagonals) // WIDTH)
+        self.barrier_weight = np.ones(len(diagonals) // WIDTH)
 
     @abstractmethod
     def rows(self, z: Array, out: Array | None = None) -> Array:
@@ -77,8 +77,8 @@ class Matrices(ABC):
     def run(self, kernel: Callable[..., Any], *arguments: Any, sums: int = 0) -> Any:
         """Run a kernel on all packs of v, as `Cores.run` does."""
         if self.cores.count == 1:  # a small problem's time is mostly such calls
-            return kernel(0, len(self.breadth), *arguments)
-        return self.cores.run(kernel, len(self.breadth), *arguments, sums=sums)
+            return kernel(0, len(self.barrier_weight), *arguments)
+        return self.cores.run(kernel, len(self.barrier_weight), *arguments, sums=sums)
 
     def both(self, z: Array, y: Array, out: Array) -> None:
         """out = [Gᵀy; G z]."""
@@ -86,8 +86,8 @@ class Matrices(ABC):
         self.rows(z, out[self.n :])
 
     def size(self, v: Array) -> float:
-        """The largest magnitude over its breadth, of v or of z alone."""
-        return _size(v, self.breadth)
+        """The largest magnitude over its barrier_weight, of v or of z alone."""
+        return _size(v, self.barrier_weight)
 
     def curvature(self, z: Array) -> Array:
         """P z."""
@@ -147,10 +147,10 @@ class SparseMatrices(Matrices):
 
 
 @kernel
-def _size(v: Array, breadth: Array) -> float:
+def _size(v: Array, barrier_weight: Array) -> float:
     size = fill(0.0)
     for p in range(len(v) // WIDTH):
-        size = maximum(size, magnitude(load(v, p * WIDTH)) * (1 / breadth[p]))
+        size = maximum(size, magnitude(load(v, p * WIDTH)) * (1 / barrier_weight[p]))
     return largest_lane(size)
 
 

@@ -3,8 +3,8 @@
 v = [z; w] holds the variables and the rows' values, and y the rows' multipliers. The slacks s and
 multipliers λ of the limits lie as `Bounds` lays them out, by `start`, `sign` and `limit`. A
 direction stores only dv, dy and the `change` of s·λ that it aims at; ds and dλ follow from those.
-`breadth` has a number for each pack of v; see `Matrices.breadth`. A kernel that begins with
-`first` and `stop` does those packs, so that cores can share it.
+`barrier_weight` has a number for each pack of v; see `Matrices`. A kernel that begins with `first`
+and `stop` does those packs, so that cores can share it.
 """
 
 import math
@@ -42,7 +42,7 @@ def residuals(
     fixed: Index,
     sign: Array,
     limit: Array,
-    breadth: Array,
+    barrier_weight: Array,
     diagonals: Array,
     q: Array,
     v: Array,
@@ -66,7 +66,7 @@ def residuals(
     primal_size = dual_size = row_error = bound_error = dual_error = most = fill(0.0)
     for p in range(first, stop):
         at = p * WIDTH
-        value, narrowing = load(v, at), 1.0 / breadth[p]
+        value, narrowing = load(v, at), 1.0 / barrier_weight[p]
         if at < n:
             slope, price = load(diagonals, at) * value, load(q, at)
             quadratic += slope * value
@@ -75,27 +75,27 @@ def residuals(
             dual_size = maximum(dual_size, magnitude(slope + price))
             force = slope + price + load(dual, at)
         else:
-            multiplier = load(y, at - n)
-            stretch = load(diagonals, at) * multiplier
+            y_row = load(y, at - n)
+            stretch = load(diagonals, at) * y_row
             missed = load(dual, at) - stretch - value
             store(row, at - n, missed)
-            quadratic += stretch * multiplier
-            gap_error += magnitude(multiplier * missed)
+            quadratic += stretch * y_row
+            gap_error += magnitude(y_row * missed)
             row_error = maximum(row_error, magnitude(missed) * narrowing)
-            dual_size = maximum(dual_size, magnitude(multiplier))
-            force = 0.0 - multiplier
+            dual_size = maximum(dual_size, magnitude(y_row))
+            force = 0.0 - y_row
         stiffness = fill(0.0)
         for k in range(start[p], start[p + 1]):
-            slack, price, edge = load(s, k * WIDTH), load(lam, k * WIDTH), load(limit, k * WIDTH)
+            slack, mult, edge = load(s, k * WIDTH), load(lam, k * WIDTH), load(limit, k * WIDTH)
             missed = sign[k] * value + slack - edge
             missed = where(magnitude(missed) < _ROUNDING * slack, 0.0, missed)
             missed = where(edge < math.inf, missed, 0.0)
             store(bound, k * WIDTH, missed)
-            force += sign[k] * price
-            stiffness += price / slack
-            gap += slack * price
-            most = maximum(most, slack * price * narrowing)
-            gap_error += magnitude(price * missed)
+            force += sign[k] * mult
+            stiffness += mult / slack
+            gap += slack * mult
+            most = maximum(most, slack * mult * narrowing)
+            gap_error += magnitude(mult * missed)
             bound_error = maximum(bound_error, magnitude(missed) * narrowing)
         force = where(from_bits(fixed[p]), 0.0, force)
         store(dual, at, force)
@@ -138,11 +138,11 @@ def kkt_diagonal(
 
 @helper
 def _bound_step(
-    sign: float, dv: Pack, slack: Pack, price: Pack, missed: Pack, change: Pack
+    sign: float, dv: Pack, slack: Pack, mult: Pack, missed: Pack, change: Pack
 ) -> tuple[Pack, Pack]:
     """ds and dλ, from sign · dv + ds = −missed and λ ds + s dλ = change."""
-    ds = where(price > 0.0, 0.0 - missed - sign * dv, 0.0)
-    return ds, (change - price * ds) / slack
+    ds = where(mult > 0.0, 0.0 - missed - sign * dv, 0.0)
+    return ds, (change - mult * ds) / slack
 
 
 @kernel
@@ -155,7 +155,7 @@ def right_hand_side(
     b: float,
     start: Index,
     sign: Array,
-    breadth: Array,
+    barrier_weight: Array,
     s: Array,
     lam: Array,
     dual: Array,
@@ -171,7 +171,7 @@ def right_hand_side(
 ) -> None:
     """Choose the change of s·λ, and eliminate ds, dλ and dw from Newton's equations.
 
-    With target = mu · breadth, and ds and dλ of the last direction, the change is
+    With target = mu · barrier_weight, and ds and dλ of the last direction, the change is
 
         PREDICTOR    −s·λ
         CORRECTOR    target − s·λ − a · ds·dλ
@@ -182,25 +182,25 @@ def right_hand_side(
     """
     n = len(dual) - len(row)
     for p in range(first, stop):
-        at, target = p * WIDTH, mu * breadth[p]
+        at, target = p * WIDTH, mu * barrier_weight[p]
         f = 0.0 - load(dual, at)
         for k in range(start[p], start[p + 1]):
             lane = k * WIDTH
-            slack, price = load(s, lane), load(lam, lane)
-            wanted = 0.0 - slack * price
+            slack, mult = load(s, lane), load(lam, lane)
+            wanted = 0.0 - slack * mult
             if purpose != PREDICTOR:
                 before = load(last_change, lane)
                 dv, missed = load(last_dv, at), load(last_bound, lane)
-                ds, dlam = _bound_step(sign[k], dv, slack, price, missed, before)
+                ds, dlam = _bound_step(sign[k], dv, slack, mult, missed, before)
                 if purpose == CORRECTOR:
                     wanted += target - a * ds * dlam
                 else:
-                    trial = (slack + a * ds) * (price + b * dlam)
+                    trial = (slack + a * ds) * (mult + b * dlam)
                     boxed = minimum(maximum(trial, target / _BOX), target * _BOX)
                     wanted = before + maximum(boxed - trial, -_BOX * target)
-                wanted = where(price > 0.0, wanted, 0.0)
+                wanted = where(mult > 0.0, wanted, 0.0)
             store(change, lane, wanted)
-            f -= sign[k] * (wanted + price * load(bound, lane)) / slack
+            f -= sign[k] * (wanted + mult * load(bound, lane)) / slack
         if at < n:
             store(right, at, f)
         else:
@@ -248,14 +248,14 @@ def recover_direction(
         store(dv, at, step)
         for k in range(start[p], start[p + 1]):
             lane = k * WIDTH
-            slack, price = load(s, lane), load(lam, lane)
-            ds = where(price > 0.0, 0.0 - load(bound, lane) - sign[k] * step, 0.0)
-            inverse = where(price > 0.0, 1.0 / (slack * price), 0.0)  # one division for both
-            relative = (load(change, lane) - price * ds) * inverse  # dλ / λ
-            by_primal += price * ds
-            by_dual += slack * price * relative
-            by_both += price * ds * relative
-            s_fall = maximum(s_fall, 0.0 - price * ds * inverse)
+            slack, mult = load(s, lane), load(lam, lane)
+            ds = where(mult > 0.0, 0.0 - load(bound, lane) - sign[k] * step, 0.0)
+            inverse = where(mult > 0.0, 1.0 / (slack * mult), 0.0)  # one division for both
+            relative = (load(change, lane) - mult * ds) * inverse  # dλ / λ
+            by_primal += mult * ds
+            by_dual += slack * mult * relative
+            by_both += mult * ds * relative
+            s_fall = maximum(s_fall, 0.0 - mult * ds * inverse)
             lam_fall = maximum(lam_fall, 0.0 - relative)
     return total(by_primal), total(by_dual), total(by_both), largest(s_fall), largest(lam_fall)
 
@@ -283,10 +283,10 @@ def take_step(
         store(v, p * WIDTH, load(v, p * WIDTH) + primal * step)
         for k in range(start[p], start[p + 1]):
             lane = k * WIDTH
-            slack, price, missed = load(s, lane), load(lam, lane), load(bound, lane)
-            ds, dlam = _bound_step(sign[k], step, slack, price, missed, load(change, lane))
+            slack, mult, missed = load(s, lane), load(lam, lane), load(bound, lane)
+            ds, dlam = _bound_step(sign[k], step, slack, mult, missed, load(change, lane))
             store(s, lane, slack + primal * ds)
-            store(lam, lane, price + dual * dlam)
+            store(lam, lane, mult + dual * dlam)
         at = p * WIDTH - len(v) + len(y)
         if at >= 0:
             store(y, at, load(y, at) + dual * load(dy, at))
@@ -300,26 +300,26 @@ def centre(
     start: Index,
     sign: Array,
     limit: Array,
-    breadth: Array,
+    barrier_weight: Array,
     v: Array,
     force: Array,
     s: Array,
     lam: Array,
 ) -> None:
-    """Set s·λ = mu · breadth, near the slacks of v and the multipliers max(sign · force, 0).
+    """Set s·λ = mu · barrier_weight, near the slacks of v and the multipliers max(sign · force, 0).
 
     Of each pair, measured as s against λ / balance, the smaller gives way.
     """
     for p in range(len(start) - 1):
         for k in range(start[p], start[p + 1]):
             edge = load(limit, k * WIDTH)
-            slack = (edge - sign[k] * load(v, p * WIDTH)) * (1 / breadth[p])
+            slack = (edge - sign[k] * load(v, p * WIDTH)) * (1 / barrier_weight[p])
             if len(force):
                 spare = slack - maximum(sign[k] * load(force, p * WIDTH), 0.0) / balance
                 larger = 0.5 * (magnitude(spare) + root(spare * spare + 4 * mu / balance))
                 slack = where(spare > 0.0, larger, mu / balance / larger)
             slack = maximum(slack, least_slack)
-            store(s, k * WIDTH, where(edge < math.inf, slack * breadth[p], 1.0))
+            store(s, k * WIDTH, where(edge < math.inf, slack * barrier_weight[p], 1.0))
             store(lam, k * WIDTH, where(edge < math.inf, mu / slack, 0.0))
 
 
@@ -377,7 +377,7 @@ def limit_sizes(lower: Array, upper: Array, out: Array) -> None:
 def project_guess(
     lower: Array,
     upper: Array,
-    breadth: Array,
+    barrier_weight: Array,
     diagonals: Array,
     q: Array,
     v: Array,
@@ -404,7 +404,7 @@ def project_guess(
             store(force, at, size)
         inside = minimum(maximum(value, low), high)
         store(v, at, inside)
-        narrowing, dual = 1.0 / breadth[at // WIDTH], maximum(dual, magnitude(size))
+        narrowing, dual = 1.0 / barrier_weight[at // WIDTH], maximum(dual, magnitude(size))
         primal = maximum(primal, magnitude(inside) * narrowing)
         moved = maximum(moved, magnitude(value - inside) * narrowing)
     return largest(primal), largest(dual), largest(moved)

@@ -107,7 +107,9 @@ class Program:
         self.kkt, self.matrices, self.link = kkt, kkt.matrices, kkt.matrices.link
         self.vectors, self.space = vectors, space
         self.kept: Index | None = None  # the entries of Newton's step that matter, if not all
-        self.bounds = Bounds(vectors.lower, vectors.upper, kkt.matrices.breadth, space, widths)
+        self.bounds = Bounds(
+            vectors.lower, vectors.upper, kkt.matrices.barrier_weight, space, widths
+        )
         self.count = max(self.link.total(self.bounds.count), 1)
 
     @cached_property
@@ -138,7 +140,7 @@ class Program:
 class Path:
     """Follows the central path, changing `point` in place. A program has one path at a time."""
 
-    curved = True  # whether the cost counts
+    with_cost = True  # whether the cost counts
     _balance: float
     _tolerance: float
 
@@ -154,7 +156,7 @@ class Path:
         self._softness, self._force = space("softness", m), space("force", m)
         lengths = {"dv": size, "dy": m, "change": len(point.s)}
         self._rooms = [[space(f"{k}{room}", n) for k, n in lengths.items()] for room in range(2)]
-        self._diagonals = self._matrices.diagonals if self.curved else np.zeros(size)
+        self._diagonals = self._matrices.diagonals if self.with_cost else np.zeros(size)
         most, self._near, self._least = _ITERATIVE if self._kkt.iterative else _REFINED
         self._forcing = min(_FORCING * math.sqrt(program.count), most)
         self.prediction = point.v  # Newton's step to the optimum, from the previous point
@@ -170,8 +172,8 @@ class Path:
         primal, dual = self._step_lengths(affine, 1.0)
         by_primal, by_dual, by_both = affine.slopes[:3]
         predicted = gap + primal * by_primal + dual * by_dual + primal * dual * by_both
-        left = min(max(predicted / gap, 0.0), 1.0) if gap > 0 else 0.0
-        target = max(left**3, _LEAST_CENTRING) * gap / self.program.count
+        mu_ratio = min(max(predicted / gap, 0.0), 1.0) if gap > 0 else 0.0
+        target = max(mu_ratio**3, _LEAST_CENTRING) * gap / self.program.count
         if self._kkt.iterative:
             target = max(
                 target, min(_OF_LARGEST * self.measures.largest_product, gap / self.program.count)
@@ -179,7 +181,7 @@ class Path:
 
         trust = 1.0 if min(primal, dual) > _SHORT_STEP else primal * dual
         direction = self._direction(CORRECTOR, affine, target, trust, 0.0, room=0)
-        fraction = 1 - min(max(left, _NEAREST), _FARTHEST)
+        fraction = 1 - min(max(mu_ratio, _NEAREST), _FARTHEST)
         primal, dual = self._step_lengths(direction, fraction)
 
         for k in range(_CORRECTORS):
@@ -233,12 +235,18 @@ class Path:
         matrices, bounds, vectors = self._matrices, self._bounds, self.program.vectors
         v, y, s, lam = self.point
         z, q = v[: matrices.n], vectors.q
-        if crossed := matrices.cross_terms if self.curved else None:
+        if crossed := matrices.cross_terms if self.with_cost else None:
             q = q + (cross := crossed(z))
         matrices.both(z, y, self.dual)
         found = self._matrices.run(
             passes.residuals,
-            *(bounds.start, bounds.fixed_bits, bounds.sign, self._limits(), matrices.breadth),
+            *(
+                bounds.start,
+                bounds.fixed_bits,
+                bounds.sign,
+                self._limits(),
+                matrices.barrier_weight,
+            ),
             *(self._diagonals, q, v, y, s, lam, self.dual, self.row, self.bound, self._right),
             sums=4,
         )
@@ -264,7 +272,7 @@ class Path:
         passes.kkt_diagonal(
             self._right, self._diagonals, *shifts, self._softness, self._kkt.diagonal
         )
-        self._kkt.factor(balance, self.curved, self._regularisation)
+        self._kkt.factor(balance, self.with_cost, self._regularisation)
         infeasibility = min(self.primal_error / primal, measures.dual_error / dual)
         error = max(infeasibility, measures.largest_product / (primal * dual))
         tolerance = max(self._forcing * min(error, self._near), self._least)
@@ -282,7 +290,17 @@ class Path:
         earlier = (last.dv, last.bound, last.change) if last else (dv, s, s)
         self._matrices.run(
             passes.right_hand_side,
-            *(purpose, target, a, b, bounds.start, bounds.sign, self._matrices.breadth, s, lam),
+            *(
+                purpose,
+                target,
+                a,
+                b,
+                bounds.start,
+                bounds.sign,
+                self._matrices.barrier_weight,
+                s,
+                lam,
+            ),
             *(self.dual, self.row, self.bound, self._softness, *earlier),
             *(change, self._force, self._right),
         )
@@ -319,7 +337,7 @@ class Path:
         """The ratio test: primal and dual steps, at most 1, that go this share to the boundary."""
         primal = fraction / max(direction.slopes.s_fall, fraction)
         dual = fraction / max(direction.slopes.lam_fall, fraction)
-        return (min(primal, dual),) * 2 if self.curved else (primal, dual)
+        return (min(primal, dual),) * 2 if self.with_cost else (primal, dual)
 
     def _take_step(self, direction: Direction, primal: float, dual: float) -> None:
         bounds = self._bounds

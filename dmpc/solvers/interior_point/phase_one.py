@@ -29,6 +29,8 @@ _FEW = 8  # limits in a proof, below which no smaller one is sought
 _CUTS = (3e-2, 1e-3, 1e-5, 1e-7, 1e-9)  # shares of the largest weight
 _UNCANCELLED = 1e-3  # of its terms: what a cut leaves of (Gᵀy)_v, for a bound to take up
 _NARROWEST, _NARROW, _WIDEST = 1e-9, 1e-3, 1e3  # widths, as shares of the variables' size
+_IRREGULAR = 0.8  # the least random factor of a width, which breaks ties between conflicts
+_RETRY, _RISE = 100.0, 10.0  # the error's fall before a proof is tried again; its rise by rounding
 _FEASIBLE = 1e-9  # residuals with which a point counts as within its limits
 # Relative errors of t: good enough to widen by; to try a proof; past which only rounding is left.
 _ROUGH, _PROVABLE, _ROUNDING_SHOWS, _SETTLED = 0.01, 1e-4, 1e-6, 1e-12
@@ -49,7 +51,7 @@ class Diagnosis(NamedTuple):
 class ElasticPath(Path):
     """The path of the widened problem. t borders the KKT system with one dense row and column."""
 
-    curved = False
+    with_cost = False
 
     def __init__(self, program: Program, widths: Array, v: Array, size: float) -> None:
         """Start from a centred point near v that is within all widened limits."""
@@ -102,7 +104,7 @@ class _Step(NamedTuple):
     error: float
 
 
-def diagnose(
+def solve_phase_one(
     program: Program, structural: Mask, v: Array, size: float, budget: Budget
 ) -> Diagnosis:
     """Solve phase one, from a point v of about this size that meets the equalities.
@@ -172,10 +174,10 @@ def _minimise_widening(
         if best is None or error < best.error:
             best = last
         if error < attempt_below:
-            attempt_below = error / 100
+            attempt_below = error / _RETRY
             if proof := _certificate(program, found.widths, best, thorough=False):
                 return found._replace(farkas=proof), best
-        rising = best.error < _ROUNDING_SHOWS and error > 10 * best.error
+        rising = best.error < _ROUNDING_SHOWS and error > _RISE * best.error
         if best.error < _SETTLED or rising or progress.stalled(_STALLED_FOR):
             break
     if best and found.t > LEEWAY:
@@ -191,7 +193,7 @@ def _widths(vectors: Vectors, size: float, least: Array | float) -> Array:
     limits, widest = np.abs([vectors.lower, vectors.upper]), _WIDEST * size
     nearer, farther = limits.min(axis=0), limits.max(axis=0)
     widths = np.clip(np.where(farther < widest, farther, nearer), least, widest)
-    return widths * np.random.default_rng(0).uniform(0.8, 1.0, len(widths))
+    return widths * np.random.default_rng(0).uniform(_IRREGULAR, 1.0, len(widths))
 
 
 def _certificate(program: Program, widths: Array, step: _Step, thorough: bool) -> Farkas | None:

@@ -1,4 +1,4 @@
-"""Limits that speak of the same quantity become one pair of limits.
+"""Presolve: limits that speak of the same quantity become one pair of limits.
 
 A row with one entry joins its variable's bounds, and multiples of a row join that row, so that
 two opposite inequalities are seen to be an equality.
@@ -16,6 +16,7 @@ from dmpc.qp.general import QP
 LEEWAY = 1e-7  # limits that conflict by less than this share of their size are widened
 _EMPTY_ROW_LEEWAY = 1e-9  # a row of zeros has no size to compare with
 _ROUNDING = 1e-14
+_SAME_KEY = 1e-11  # rounding in a row's key, a sum of logarithms
 
 
 class Limits(NamedTuple):
@@ -112,7 +113,7 @@ def _leaders(G: sparse.csr_array, first: Array, rows: Index) -> Index:
     terms = probe[0] * np.log(np.abs(shapes.data)) + probe[1] * (2 + np.sign(shapes.data))
     keys = add_up(entry_rows(shapes), terms, len(rows))
     order = np.argsort(keys, kind="stable")
-    fresh = np.diff(keys[order], prepend=-np.inf) > 1e-11
+    fresh = np.diff(keys[order], prepend=-np.inf) > _SAME_KEY
     head = np.minimum.reduceat(order, np.flatnonzero(fresh))[np.cumsum(fresh) - 1]
     order, head = order[order != head], head[order != head]
     if len(order):

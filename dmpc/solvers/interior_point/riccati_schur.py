@@ -65,7 +65,7 @@ class RiccatiSchur:
         tiles, offsets = self._tables.tiles.ravel(), self._tables.offsets
         self._layout = tiles, offsets, *self._stage, pattern.stride
 
-    def factor(self, diagonal: Array, curved: bool, balance: float = 1.0) -> None:
+    def factor(self, diagonal: Array, with_cost: bool, balance: float = 1.0) -> None:
         self._sweep(riccati.factorise, _STIFFEST * balance, diagonal)
         if (shared := self._shared) and shared.begin(diagonal, balance):
             work = self._factors, self._scratch(0), shared.blocks
@@ -116,7 +116,7 @@ class _SharedRows:
         numbers = (_numbered(part, self._kept) for part in keys)
         self.pairs = np.concatenate([np.zeros(0, np.int64), *numbers])
         self.blocks = np.zeros(len(self._kept) * steps**2)
-        broad = link.largest(pattern.breadth.max(initial=1.0)) > 1
+        broad = link.largest(pattern.barrier_weight.max(initial=1.0)) > 1
         self._far = (_FAR if broad else _FAR_IF_NARROW) if tiling.coupled else math.inf
         self._steps = steps
 

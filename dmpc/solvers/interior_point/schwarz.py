@@ -49,13 +49,13 @@ class Schwarz:
         self._directions, self._images = np.zeros((2, capacity, matrices.m))
         self._kept, self._e = 0, np.zeros(matrices.m)
 
-    def factor(self, diagonal: Array, curved: bool, balance: float = 1.0) -> None:
+    def factor(self, diagonal: Array, with_cost: bool, balance: float = 1.0) -> None:
         h, e = np.split(diagonal.copy(), [self._matrices.n])
         near, self._e, self._kept = self._near, e, 0
-        self._hessian.factor(h, curved)
+        self._hessian.factor(h, with_cost)
         values = _filled(self._matrices.with_ghosts(h), near.value_count)
         near.value_halo.share(values)
-        self._blocks.factor(np.append(values[self._values], self._on_subdomains(e)), curved)
+        self._blocks.factor(np.append(values[self._values], self._on_subdomains(e)), with_cost)
 
     def solve(self, right: Array, out: Array, effort: Effort) -> None:
         matrices, (f, g) = self._matrices, np.split(right, [self._matrices.n])

@@ -14,16 +14,16 @@ from dmpc.qp.staged import INPUT, Iterate, StagedQP
 from dmpc.qp.status import Status
 from dmpc.solvers.budget import Budget
 from dmpc.solvers.interior_point import general
+from dmpc.solvers.interior_point.cost_model import CostModel
+from dmpc.solvers.interior_point.driver import Driver
 from dmpc.solvers.interior_point.equilibration import normalise
 from dmpc.solvers.interior_point.kkt import KKT
 from dmpc.solvers.interior_point.path import Program
-from dmpc.solvers.interior_point.search import Search
-from dmpc.solvers.interior_point.softened import Softened
+from dmpc.solvers.interior_point.process_noise import NoisyRiccatiSchur
 from dmpc.solvers.interior_point.staged_direct import StagedDirect
 from dmpc.solvers.interior_point.staged_matrices import Pattern, StagedMatrices
 from dmpc.solvers.interior_point.staged_scaling import Units, new_vectors, split, stages
 from dmpc.solvers.interior_point.tiling import Tiling
-from dmpc.solvers.interior_point.work import Work
 from dmpc.solvers.method import Solution
 from dmpc.solvers.settings import Settings
 
@@ -50,7 +50,7 @@ class StagedInteriorPoint:
         load_kernels(staged_product)
         self._qp, self._tol, self._pattern = qp, settings.tol, Pattern(qp, threads)
         self._tiling = Tiling(self._pattern)
-        self.work = Work(qp, self._pattern, self._tiling)
+        self.cost_model = CostModel(qp, self._pattern, self._tiling)
         self._kkt: KKT | None = None
         self._units: Units | None = None
         self._first_units: Units | None = None
@@ -60,17 +60,17 @@ class StagedInteriorPoint:
     def set_up(self) -> KKT:
         """Allocate, and order any direct factorisation. The first solve does so otherwise."""
         if self._kkt is None:
-            self.work.check_size()
+            self.cost_model.check_size()
             self._matrices, self._space = StagedMatrices(self._pattern), Workspace()
             self._vectors = new_vectors(self._matrices)
             self._first_units = Units.of(self._qp, self._pattern, np.zeros(self._qp.owned))
             self._units = self._units or self._first_units
-        direct = self.work.direct
+        direct = self.cost_model.direct
         if self._kkt is None or direct != isinstance(self._factorisation, StagedDirect):
-            self._factorisation: StagedDirect | Softened = (
+            self._factorisation: StagedDirect | NoisyRiccatiSchur = (
                 StagedDirect(self._qp, self._matrices)
                 if direct
-                else Softened(self._matrices, self._tiling)
+                else NoisyRiccatiSchur(self._matrices, self._tiling)
             )
             self._kkt, self._stale = KKT(self._matrices, self._factorisation), True
         return self._kkt
@@ -85,20 +85,20 @@ class StagedInteriorPoint:
         """Behave as a new solver would."""
         if self._units is not self._first_units:
             self._units, self._stale, self._checked = self._first_units, True, ()
-        self.work.forget()
+        self.cost_model.forget()
 
     def memory(self) -> tuple[Any, ...]:
         """What the solves so far have taught it."""
-        return self._units, self.work.krylov_iterations
+        return self._units, self.cost_model.krylov_iterations
 
     def restore(self, memory: tuple[Any, ...]) -> None:
-        (self._units, self.work.krylov_iterations), self._stale = memory, True
+        (self._units, self.cost_model.krylov_iterations), self._stale = memory, True
         self._checked = ()
 
     @np.errstate(all="ignore")  # diverging iterates overflow, and the iteration notices
     def solve(self, past: Array, start: Iterate | None, shift: bool, budget: Budget) -> Solution:
         qp, pattern, kkt = self._qp, self._pattern, self.set_up()
-        self.__dict__.pop("_search", None)  # to free its memory
+        self.__dict__.pop("_driver", None)  # to free its memory
         units, origin = self._scale_matrices(past), common_origin(qp, past)
         vectors = units.write_vectors(qp, past, origin, self._matrices, self._vectors)
         vectors, size = normalise(vectors, pattern.link)
@@ -119,35 +119,35 @@ class StagedInteriorPoint:
         monitored = self._first_inputs(origin, of_variables)
         program = Program(kkt, vectors, self._space)
         program.kept = monitored.index[:, 0]
-        search = Search(program, self._tol, monitored, budget)
+        driver = Driver(program, self._tol, monitored, budget)
         kkt.begin()
-        status, self._search = search.run(guess, None), search
+        status, self._driver = driver.run(guess, None), driver
         if kkt.iterative:
-            self.work.learn(kkt.krylov_iterations / max(kkt.solves, 1))
+            self.cost_model.learn(kkt.krylov_iterations / max(kkt.solves, 1))
 
         whole = np.empty((qp.owned, qp.steps + 1))
         whole[:, 0], z = past, whole[:, 1:]
-        np.multiply(split(search.v, pattern)[0], of_variables, out=z)
+        np.multiply(split(driver.v, pattern)[0], of_variables, out=z)
         if origin is not None:
             z += origin
         if status is not Status.SOLVED:
             np.nan_to_num(z, copy=False)
         np.minimum(np.maximum(z, qp.lb, out=z), qp.ub, out=z)
-        iterate = Iterate(whole, stages(search.y, pattern) * of_multipliers)
-        if status is Status.SOLVED and search.path and not search.moved_limits:
-            violation = self._violation(search, units) * size
-            measures = search.path.measures.objective * size * size, violation
+        iterate = Iterate(whole, stages(driver.y, pattern) * of_multipliers)
+        if status is Status.SOLVED and driver.path and not driver.moved_limits:
+            violation = self._violation(driver, units) * size
+            measures = driver.path.measures.objective * size * size, violation
         else:
             measures = measure(qp, whole)
         return Solution(status, iterate, budget.iterations, "newton", *measures)
 
     def multiplier_sizes(self) -> Array:
         """The sizes of the last iterate's multipliers, in units that are alike for all rows."""
-        return np.abs(stages(self._search.y, self._pattern))
+        return np.abs(stages(self._driver.y, self._pattern))
 
     def active_limits(self) -> int:
         """How many limits bind at the last iterate, apart from those on inputs."""
-        path, pattern = self._search.path, self._pattern
+        path, pattern = self._driver.path, self._pattern
         binding = path.binding().reshape(-1, pattern.stride) if path else np.zeros((0, 0), bool)
         on_inputs = binding[: pattern.variables][self._qp.role[: len(binding)] == INPUT]
         return int(pattern.link.total(np.count_nonzero(binding) - np.count_nonzero(on_inputs)))
@@ -176,12 +176,12 @@ class StagedInteriorPoint:
         index = inputs[:, None] * self._pattern.stride + later
         return Monitored(index, span[inputs] / units[inputs, 0], offset)
 
-    def _violation(self, search: Search, units: Units) -> float:
+    def _violation(self, driver: Driver, units: Units) -> float:
         """The most by which a hard row misses its limits, in its unit over the vectors' size."""
-        assert search.path
+        assert driver.path
         n, (_, lower, upper, _) = self._matrices.n, self._vectors
-        path, pattern = search.path, self._pattern
-        values, excess = np.add(search.v[n:], path.row, out=path.row), path.dual[n:]
+        path, pattern = driver.path, self._pattern
+        values, excess = np.add(driver.v[n:], path.row, out=path.row), path.dual[n:]
         np.subtract(lower[n:], values, out=excess)
         np.maximum(excess, np.subtract(values, upper[n:], out=values), out=excess)
         by_row = stages(excess, pattern).max(axis=1) / units.rows[:, 0]

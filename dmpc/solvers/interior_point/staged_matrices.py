@@ -53,7 +53,7 @@ class Pattern:
             self.all_rows += len(imports[rank])
         self.row, self.variable, self.lag = np.concatenate(parts, axis=1)
         self.row_halo = Halo(self.link, exports, imports)
-        self.breadth = _breadth(qp, row, variable)
+        self.barrier_weight = _barrier_weight(qp, row, variable)
         self.block, self.is_state = qp.variable_block[: qp.owned], qp.role == STATE
         self.is_dynamics = qp.structural & ~qp.compliance.any(axis=1)  # of the own rows
 
@@ -64,7 +64,7 @@ class Pattern:
         twin.row, twin.lag = np.append(self.row, rows), np.pad(self.lag, (0, count))
         twin.variable = np.append(self.variable, self.variables + np.arange(count))
         twin.block, twin.is_state = np.append(self.block, blocks), np.pad(self.is_state, (0, count))
-        twin.breadth = np.insert(self.breadth, self.variables, np.ones(count))
+        twin.barrier_weight = np.insert(self.barrier_weight, self.variables, np.ones(count))
         return twin
 
     def local_values(self, value: Array) -> Array:
@@ -90,8 +90,8 @@ class Pattern:
         )
 
 
-def _breadth(qp: StagedQP, row: Index, variable: Index) -> Array:
-    """`Matrices.breadth` by own variable and row. A meter's flow and peak have that of its sum."""
+def _barrier_weight(qp: StagedQP, row: Index, variable: Index) -> Array:
+    """By own variable and row. A meter's flow and peak have the weight of its sum."""
     slack = np.pad(qp.role == SLACK, (0, len(qp.variable_block) - qp.owned))[variable]
     terms = np.bincount(row[~slack], minlength=len(qp.lower))
     rows, variables = np.maximum(terms * ~qp.structural / _FEW, 1.0), np.ones(qp.owned)
@@ -113,7 +113,7 @@ class StagedMatrices(Matrices):
         super().__init__(np.zeros(n + m), n, pattern.link)
         self.pattern, self.cores, self._function = pattern, pattern.cores, PLAIN
         self.values, self.pitch = np.zeros(0), 0
-        self.breadth = pattern.breadth.repeat(pattern.stride // WIDTH)
+        self.barrier_weight = pattern.barrier_weight.repeat(pattern.stride // WIDTH)
         is_own = pattern.row < pattern.rows
         self._own = pattern.products(pattern.row, np.flatnonzero(is_own), pattern.rows)
         if halo := pattern.row_halo if pattern.row_halo.exports else None:

@@ -108,7 +108,7 @@ def projected(program: Program, z: Array, y: Array) -> Guess | None:
     matrices.both(z, y, force)
     prices = q + matrices.cross_terms(z) if matrices.cross_terms else q
     found = passes.project_guess(
-        lower, upper, matrices.breadth, matrices.diagonals, prices, point.v, point.y, force
+        lower, upper, matrices.barrier_weight, matrices.diagonals, prices, point.v, point.y, force
     )
     primal, dual, moved = largest(program.link, found)
     if not 0 < primal * dual < math.inf or dual > _WILD * program.gradient_size(primal) > 0:
@@ -145,7 +145,7 @@ def _centre(
         balance,
         least_slack,
         *records,
-        program.matrices.breadth,
+        program.matrices.barrier_weight,
         point.v,
         force,
         point.s,

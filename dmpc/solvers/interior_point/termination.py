@@ -30,12 +30,15 @@ _SAFETY = 4.0  # Newton's step is half the error in a degenerate problem; double
 _LEAST_CURVATURE = 1e-4  # that a scaled variable is taken to have through its rows
 _LEAST_PRODUCT = 1e-17  # of the scales: s·λ that counts as zero for a variable with no weight
 _TIE = 1e-5  # prices that differ by less than this share leave a linear program's optimum open
+_TIE_BESIDE_WEIGHTS = 1e-8  # the same, small enough not to hide what a weight asks of the input
+_ANY_TIE = 1e100
+_STIFFNESS = 10.0  # times its weight: the most that the barrier may stiffen a variable at its error
 _LEAST_FORCE = 1e-4  # of the dual scale, for an input on which no price acts
 _OPTIMAL = 1e-11  # an error of the objective within which all its optima count as tied
 _DEEP = 1e-2  # of the s·λ that such ties admit, from which Newton's step is no longer asked
 _ROUNDING = 1e-15
 _STRICT_BESIDE, _FAIR_BESIDE = 1e-11, 1e-8  # rounding in an unlimited input, of its rows' terms
-_SMALLEST = 1e-6  # of the scale: variables below it are not polished
+_SMALLEST = 1e-6  # of the scale: variables below it are not asked to converge
 
 
 class Accuracy(NamedTuple):
@@ -93,7 +96,7 @@ def objective_error(path: Path) -> float:
     return (measures.gap + measures.gap_error) / size
 
 
-def polished(path: Path, tol: float) -> bool:
+def primal_converged(path: Path, tol: float) -> bool:
     """Whether z too is accurate, which the objective's tolerance does not ensure.
 
     In a degenerate problem z is only as accurate as the root of the objective's error, and a
@@ -140,37 +143,55 @@ def _monitored_errors(path: Path, tol: float, monitored: Monitored) -> Accuracy:
     program, (primal, dual) = path.program, path.scale
     matrices, v, first = program.matrices, path.point.v, monitored.index[:, 0]
     allowed = tol * monitored.spans(v[: matrices.n], None, matrices.link) + _ROUNDING * primal
-    errors = [allowed]
-    if matrices.link.largest(np.isinf(monitored.span).any()):
-        beside = np.isinf(monitored.span) * matrices.around(np.abs(v))[first]
-        errors = [allowed + _STRICT_BESIDE * beside, allowed + _FAIR_BESIDE * beside]
     step = path.prediction[first] if program.kept is None else path.prediction
     step = _SAFETY * path.remainder * step
     weight, free = matrices.diagonal[first], ~program.bounds.fixed[first]
     product = path.measures.largest_product
-    tie: Array | float = 0.0
-    if program.is_linear:
-        sizes = np.abs(path.point.y, out=program.kkt.image[matrices.n :])
-        forces = matrices.magnitudes.columns(sizes, program.kkt.image[: matrices.n])[first]
-        tie = (
-            _TIE * (forces + np.abs(program.vectors.q[first]) + _LEAST_FORCE * dual) * (weight == 0)
-        )
-        if objective_error(path) < _OPTIMAL:
-            tie = np.where(weight == 0, np.inf, 0.0)
-    maxima = []
-    for error in errors:
-        inherited = np.minimum(_LEAST_CURVATURE * error**2, _LEAST_PRODUCT * primal * dual)
-        harmless = _FAIR * weight * error**2 + inherited + tie * error
+    tie = _ties(path, monitored) * (weight == 0) if program.is_linear else 0.0
+
+    def errors(allowed: Array) -> Sequence[float]:
+        """Those of the step and of s·λ."""
+        inherited = np.minimum(_LEAST_CURVATURE * allowed**2, _LEAST_PRODUCT * primal * dual)
+        harmless = _STIFFNESS * weight * allowed**2 + inherited + tie * allowed
         # Along a face of optima the step is free, and only rounding steers it.
-        settled = product < _DEEP * tie * error
-        maxima += [peak(step / error * ~settled), product * peak(free / harmless)]
-    worst = largest(matrices.link, maxima)
-    return Accuracy(max(worst[:2]), max(worst[-2], worst[-1] / _FAIR))
+        tied = product < _DEEP * tie * allowed
+        found = peak(step / allowed * ~tied), product * peak(free / harmless)
+        return largest(matrices.link, found)
+
+    if matrices.link.largest(np.isinf(monitored.span).any()):
+        beside = np.isinf(monitored.span) * matrices.around(np.abs(v))[first]
+        strict = errors(allowed + _STRICT_BESIDE * beside)
+        of_step, of_product = errors(allowed + _FAIR_BESIDE * beside)
+    else:
+        of_step, of_product = strict = errors(allowed)
+    return Accuracy(max(strict), max(of_step, of_product / _FAIR))
+
+
+def _ties(path: Path, monitored: Monitored) -> Array:
+    """For each monitored variable, the difference of prices that leaves its optimum open.
+
+    Where a weight reaches states or rows, it may make any input's optimum unique. Only that
+    input's own prices count then, because the whole cost may be another subsystem's.
+    """
+    program, matrices, first = path.program, path.program.matrices, monitored.index[:, 0]
+    n, image = matrices.n, program.kkt.image
+    prices = matrices.magnitudes.columns(np.abs(path.point.y, out=image[n:]), image[:n])[first]
+    prices += np.abs(program.vectors.q[first])
+    weighted = np.count_nonzero(matrices.diagonal) - np.count_nonzero(
+        matrices.diagonal[monitored.index]
+    )
+    cost_rows = matrices.compliance[program.bounds.fixed[n:]].any()
+    if matrices.link.largest(weighted or cost_rows):
+        return _TIE_BESIDE_WEIGHTS * prices
+    if objective_error(path) < _OPTIMAL:
+        return np.full(len(first), _ANY_TIE)
+    return _TIE * (prices + _LEAST_FORCE * path.scale.dual)
 
 
 _DIVERGED = 1e8  # growth of the iterate's scale
 _BLOCKED_FOR, _BLOCKED_ABOVE, _NEGLIGIBLE = 5, 0.7, 1e-12  # the primal error does not fall
 _INEXACT = 1e-2  # of the relative s·λ: a primal error that the linear solves may leave
+_SHORT_STEP, _SHORT_IN_A_ROW = 0.07, 2  # a path that will recover seldom takes two such steps
 _STALLED_FOR, _STALLED_ABOVE = 8, 0.9  # no error falls
 
 
@@ -181,15 +202,23 @@ class Progress:
         self._path = path
         self._first_gap = max(path.measures.gap, math.prod(path.first_scale))
         self.errors: list[float] = []
+        self.dual_scales: list[float] = []
         self._primal: list[float] = []
+        self._short_steps = -1  # the start counts as one
         self.note()
 
     def note(self) -> None:
         """Record the present iterate."""
         path, (primal, dual) = self._path, self._path.first_scale
         self._primal.append(path.primal_error / primal)
+        self.dual_scales.append(path.scale.dual)
+        self._short_steps = self._short_steps + 1 if path.step_length < _SHORT_STEP else 0
         gap = path.measures.gap / self._first_gap
         self.errors.append(self._primal[-1] + path.measures.dual_error / dual + gap)
+
+    def jammed(self) -> bool:
+        """Whether the iterate is stuck against limits."""
+        return self._short_steps >= _SHORT_IN_A_ROW
 
     def suspicious(self) -> bool:
         """Whether the iterates behave as those of an infeasible or unbounded problem do."""

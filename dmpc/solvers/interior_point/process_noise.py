@@ -22,7 +22,7 @@ _VARIANCE = 1.0  # of a neighbour's scaled signal, times the balance
 _UNCOUPLED = 1e-20  # the squared couplings of a row that has none
 
 
-class Softened:
+class NoisyRiccatiSchur:
     """A `Factorisation`. Setting `noisy` takes effect at the next `factor`."""
 
     regularised = False
@@ -39,13 +39,13 @@ class Softened:
         self._plain.set_entries(values)
         self._entries = values
 
-    def factor(self, diagonal: Array, curved: bool, balance: float = 1.0) -> None:
+    def factor(self, diagonal: Array, with_cost: bool, balance: float = 1.0) -> None:
         self._in_use = self._plain
         if self.noisy and self._tiling.coupled:
             self._in_use, n = self._up_to_date(), self._matrices.n
             weights = (balance / _VARIANCE / self._squares).repeat(self._matrices.pattern.stride)
             diagonal = np.concatenate([diagonal[:n], weights, diagonal[n:]])
-        self._in_use.factor(diagonal, curved, balance)
+        self._in_use.factor(diagonal, with_cost, balance)
 
     def solve(self, right: Array, out: Array, effort: Effort) -> None:
         if self._in_use is self._plain:

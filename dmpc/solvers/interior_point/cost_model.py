@@ -18,6 +18,10 @@ from dmpc.solvers.interior_point.tiling import Tiling
 # Seconds for: a call from Python; a number in a pass over vectors; a multiplication in a Cholesky
 # factor's tiles; an entry of that factor in a solve; an operation on a pack in a Riccati sweep.
 _CALL, _NUMBER, _MULTIPLICATION, _FACTOR_ENTRY, _PACK = 3e-6, 4e-10, 6e-11, 6e-10, 1.5e-9
+_CALLS, _SOLVE_CALLS = 40, 8  # from Python: in an iteration, and more in a linear solve
+_PASSES, _KRYLOV_PASSES = 80, 25  # vectors read or written in an iteration, and in a Krylov one
+_LOOPS, _DIVISION = 20, 15  # operations on packs that a stage's loops, and a division, cost
+_SCHUR_ENTRY, _ASSEMBLY = 12, 22  # numbers kept for an entry of the Schur complement, and of G
 _ITERATIONS, _SOLVES = 10, 2.5  # of a typical solve, and linear solves in an iteration
 _KRYLOV_ITERATIONS = 8.0  # for a linear solve with couplings, until solves have shown better
 # The numbers kept for each variable or row and stage: by the iteration, and by a Krylov method.
@@ -28,7 +32,7 @@ _REFINED = 2.5
 _SHIFT_ROW = 2  # entries in a row that only passes a value on, and fills nothing in
 
 
-class Work:
+class CostModel:
     """`krylov_iterations` is what a linear solve has needed beyond its first Riccati sweep."""
 
     def __init__(self, qp: StagedQP, pattern: Pattern, tiling: Tiling) -> None:
@@ -40,29 +44,33 @@ class Work:
 
         n, c, k, rows, ports = tiling.shapes.T.astype(float)
         stages, r, shared = tiling.tile_counts * steps, c + k, tiling.shared * steps
-        sweep = stages @ (20 + 3 * (n + c + rows) * (n + r)) * _PACK + _CALL
-        sweep = 2 * sweep + 8 * _CALL + shared * steps * _FACTOR_ENTRY if shared else sweep
+        sweep = stages @ (_LOOPS + 3 * (n + c + rows) * (n + r)) * _PACK + _CALL
+        sweep = (
+            2 * sweep + _SOLVE_CALLS * _CALL + shared * steps * _FACTOR_ENTRY if shared else sweep
+        )
         factor = stages @ (
-            (k + rows + n / 3) * r * (15 + r + n) + (k + ports) * ports * steps * (k + 1)
+            (k + rows + n / 3) * r * (_DIVISION + r + n) + (k + ports) * ports * steps * (k + 1)
         )
         joined = shared * min(
             ports.max(initial=0) ** (2 * tiling.joins_shared_rows) * steps, shared
         )
-        factor = factor * _PACK + joined * (steps * _MULTIPLICATION + 10 * _NUMBER)
-        common = 40 * _CALL + 80 * self._size * _NUMBER + (1 + _SOLVES) * product
+        factor = factor * _PACK + joined * (steps * _MULTIPLICATION + _SCHUR_ENTRY * _NUMBER)
+        common = _CALLS * _CALL + _PASSES * self._size * _NUMBER + (1 + _SOLVES) * product
         self._by_riccati = link.largest(common + factor + _SOLVES * sweep)
         self._a_krylov_iteration = link.largest(
-            sweep + product + 8 * _CALL + 25 * self._size * _NUMBER
+            sweep + product + _SOLVE_CALLS * _CALL + _KRYLOV_PASSES * self._size * _NUMBER
         )
         stored = stages @ riccati.factor_size(n, c, k, rows)
         scratch = np.max(schur.scratch_size(n, c, k, ports, steps), initial=0)
-        self._riccati_numbers = WIDTH * (stored + scratch) + 12 * joined
+        self._riccati_numbers = WIDTH * (stored + scratch) + _SCHUR_ENTRY * joined
         self._riccati_numbers += _KRYLOV_VECTORS * self._size * tiling.coupled
 
         height, width = _profile(qp, tiling)
-        self._direct_numbers = height * width + 20 * len(pattern.row) * steps
-        solve = 2 * height * width * _FACTOR_ENTRY + product + 8 * _CALL
-        factor = height * width**2 / 2 * _MULTIPLICATION + 25 * len(pattern.row) * steps * _NUMBER
+        self._direct_numbers = height * width + _ASSEMBLY * len(pattern.row) * steps
+        solve = 2 * height * width * _FACTOR_ENTRY + product + _SOLVE_CALLS * _CALL
+        factor = (
+            height * width**2 / 2 * _MULTIPLICATION + _ASSEMBLY * len(pattern.row) * steps * _NUMBER
+        )
         self._by_direct = (common + factor + _SOLVES * solve) * (1 if tiling.coupled else _REFINED)
         if link.size > 1 or self._direct_numbers > max(_LARGEST_FACTOR, self._riccati_numbers):
             self._by_direct = math.inf

@@ -1,6 +1,5 @@
 """One solve: follow the central path, and when that fails find out why and try again."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -22,16 +21,15 @@ from dmpc.solvers.interior_point.facial_reduction import (
 )
 from dmpc.solvers.interior_point.matrices import Vectors
 from dmpc.solvers.interior_point.path import Path, Program, Scale
-from dmpc.solvers.interior_point.phase_one import EXACT, Diagnosis, diagnose
+from dmpc.solvers.interior_point.phase_one import EXACT, Diagnosis, solve_phase_one
 from dmpc.solvers.interior_point.termination import (
     Progress,
     accuracy,
     objective_error,
-    polished,
+    primal_converged,
 )
 
 _ITERATIONS, _STALLED_FOR = 200, 20  # on one path, where nothing else is left to try
-_SHORT_STEP, _SHORT_IN_A_ROW = 0.07, 2  # such steps show a path that is stuck
 _ACTIVE_SET_STEPS = 8  # each costs about two thirds of an iteration
 _SETTLED, _CONFIRMED = 1e-7, 1e-10  # errors of a guess: worth the stop test; of the same active set
 _FORCING = 1e-3  # the share of a guess's error that a Krylov method may leave
@@ -40,7 +38,9 @@ _GROWTH = 10.0  # of the variables or multipliers: the active set is too small, 
 # Limits are widened by the first, plus the second times what they miss. A linear program uses up
 # all that room, so that in a closed loop the next problem misses by as much more.
 _ROOM, _MARGIN = 1e-9, 1.01
-_RESTARTS = ((1.0, 1.0), (30.0, 100.0), (1e3, 0.1))  # factors of the scale and the regularisation
+# Factors of the primal scale, the dual scale and the regularisation: a failed path mostly began
+# too near the limits, or lost its accuracy to too little or too much regularisation.
+_RESTARTS = ((1.0, 10.0, 1.0), (30.0, 9e3, 100.0), (1e3, 1e7, 0.1))
 
 
 class _Quality(NamedTuple):
@@ -53,7 +53,7 @@ class _Quality(NamedTuple):
 _STRICT, _FAIR, _ROUGH = range(3)
 
 
-class Search:
+class Driver:
     """After `run`, `v` and `y` are the best iterate, and `farkas` or `ray` holds any proof."""
 
     def __init__(
@@ -72,7 +72,7 @@ class Search:
         """Solve, from a guess of z and y if there is one.
 
         `structural` marks the entries of v whose limits phase one may not widen. Without it there
-        is no phase one: any trouble but a marginal conflict ends the search as NUMERICAL.
+        is no phase one: any trouble but a marginal conflict ends the solve as NUMERICAL.
         """
         self._keeps_best = structural is not None
         try:
@@ -162,19 +162,26 @@ class Search:
     def _recover(self, structural: Mask) -> Status:
         assert self.path and self._estimate
         path, (v, _, scale) = self.path, self._estimate
-        found = diagnose(self._program, structural, v, scale.primal, self._budget)
+        found = solve_phase_one(self._program, structural, v, scale.primal, self._budget)
         if found.farkas:
             self.farkas = found.farkas
             return Status.INFEASIBLE
-        feasible = found.t < math.inf
-        for later in itertools.chain([None], self._later_paths(path, found, self._estimate)):
-            if later is not None and self._follow(path := later, gives_up=False):
+        if status := self._verdict(path, found):
+            return status
+        for later in self._later_paths(path, found, self._estimate):
+            if self._follow(later, gives_up=False):
                 return Status.SOLVED
-            if feasible and self._unbounded(path, found.v):
-                return Status.UNBOUNDED
-            if feasible and self._quality.grade == _FAIR:
-                return Status.SOLVED
+            if status := self._verdict(later, found):
+                return status
         return Status.NUMERICAL
+
+    def _verdict(self, stalled: Path, found: Diagnosis) -> Status | None:
+        """What a stalled path amounts to, if phase one has found a feasible point."""
+        if found.t == math.inf:
+            return None
+        if self._unbounded(stalled, found.v):
+            return Status.UNBOUNDED
+        return Status.SOLVED if self._quality.grade == _FAIR else None
 
     def _later_paths(
         self, first: Path, found: Diagnosis, estimate: start.Estimate
@@ -193,19 +200,18 @@ class Search:
             widened = Vectors(q, lower - room, upper + room, constant)
             program = Program(program.kkt, widened, Workspace())
         reach = max(program.link.largest(peak(found.v)) / scale.primal, 1.0)
-        for growth, regularisation in _RESTARTS:
-            larger = Scale(reach * growth * scale.primal, 10 * reach * growth**2 * scale.dual)
+        for primal, dual, regularisation in _RESTARTS:
+            larger = Scale(reach * primal * scale.primal, reach * dual * scale.dual)
             yield Path(program, start.cold(program, v, y, larger), scale, regularisation)
 
     def _follow(self, path: Path, gives_up: bool, guessed: bool = False) -> bool:
         """Iterate to an accurate point or a stall. If it `gives_up`, any sign of trouble ends it.
 
-        With nothing monitored, go on until z is `polished`, while that is quick.
+        With nothing monitored, go on until z has converged too, while that is quick.
         """
-        self.path, progress, monitored = path, Progress(path), self._monitored
+        self.path, progress = path, Progress(path)
         if not self._keeps_best:
             self.v, self.y = path.point[:2]
-        short, duals = 0, [path.scale.dual]
         for _ in range(_ITERATIONS):
             self._budget.spend()
             path.advance()
@@ -213,33 +219,31 @@ class Search:
             # Errors are judged against the first scale too, which a wild guess would inflate.
             if not path.finite or (guessed and path.shrunk):
                 break
-            duals.append(path.scale.dual)
-            short = short + 1 if path.step_length < _SHORT_STEP else 0
-            if short >= _SHORT_IN_A_ROW and (
-                guessed or (not self._keeps_best and marginally_infeasible(path, duals))
-            ):
-                break
             progress.note()
-            strict, fair = accuracy(path, self._tol, monitored)
-            if strict <= 1:
-                quality = _Quality(_STRICT, objective_error(path))
-            else:
-                quality = _Quality(
-                    *((_FAIR, strict) if fair <= 1 else (_ROUGH, progress.errors[-1]))
-                )
-            best = self._quality
-            slow = best.grade == _STRICT and not quality < (_STRICT, best.error / 2)
-            if quality < best:
+            if progress.jammed() and guessed:
+                break
+            if progress.jammed() and not self._keeps_best and marginally_infeasible(path, progress):
+                break
+
+            before, quality = self._quality, self._grade(path, progress)
+            if quality < before:
                 self._quality = quality
                 if self._keeps_best:
                     self.v, self.y = path.point.v.copy(), path.point.y.copy()
-            if slow or (strict <= 1 and (monitored is not None or polished(path, self._tol))):
-                break
-            if strict > 1 and (
-                progress.suspicious() if gives_up else progress.stalled(_STALLED_FOR)
-            ):
+            if before.grade == _STRICT and not quality < (_STRICT, before.error / 2):
+                break  # z has stopped converging
+            if quality.grade == _STRICT:
+                if self._monitored is not None or primal_converged(path, self._tol):
+                    break
+            elif progress.suspicious() if gives_up else progress.stalled(_STALLED_FOR):
                 break
         return self._quality.grade == _STRICT
+
+    def _grade(self, path: Path, progress: Progress) -> _Quality:
+        strict, fair = accuracy(path, self._tol, self._monitored)
+        if strict <= 1:
+            return _Quality(_STRICT, objective_error(path))
+        return _Quality(_FAIR, strict) if fair <= 1 else _Quality(_ROUGH, progress.errors[-1])
 
     def _unbounded(self, path: Path, feasible: Array) -> bool:
         kkt, vectors = self._program.kkt, self._program.vectors
