@@ -123,7 +123,9 @@ class Score:
         diagonal = np.broadcast_to(scheduled * ~in_matrix[:, None], errors.shape)
         self.cost += 0.5 * np.einsum("ik,ik,ik->k", diagonal, errors, errors)
         if any(dense):
-            matrix = block_diagonal([w for w, full in zip(weights, dense, strict=True) if full])
+            matrix = block_diagonal(
+                [w for w, full in zip(weights, dense, strict=True) if full and w is not None]
+            )
             self.cost += 0.5 * np.einsum("ik,ik->k", errors[in_matrix], matrix @ errors[in_matrix])
 
     def _add_limits(

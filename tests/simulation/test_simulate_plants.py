@@ -129,7 +129,9 @@ def test_a_system_is_joined_by_name_in_any_order(seed):
     study = {"x0": rng.normal(size=6), "steps": 4, "d": rng.normal(size=(3, 4))}
     expected = dmpc.simulate(mpc, plant=net, **study)
     system = shuffled(net.to_statespace(), rng)
-    for plant in (system, as_nonlinear(system)):
+    whole = dmpc.Network(net.dt)
+    whole.add("whole", system, disturbances=["ce", "ae", "be"] if seed % 2 else None)
+    for plant in (system, as_nonlinear(system), *[whole] * (seed % 2)):
         run = dmpc.simulate(mpc, plant=plant, **study)
         assert_allclose(run.states, expected.states, atol=1e-6)
         assert_allclose(run.outputs, expected.outputs, atol=1e-6)
@@ -146,6 +148,27 @@ def test_the_system_that_was_split_is_the_network_as_a_plant(named, observer):
     own, given = (dmpc.simulate(mpc, [1, 0.5], 9, plant=plant) for plant in (None, system))
     assert_allclose(given.states, own.states, atol=1e-8)
     assert_allclose(given.outputs, own.outputs, atol=1e-8)
+
+
+def test_a_network_is_joined_by_the_names_within_its_subsystems():
+    def network(order, states="pq"):
+        net, pick = dmpc.Network(1), lambda values: [values[k] for k in order]
+        for name in "ab":
+            A, B = np.diag(pick([0.9, 0.5])), np.diag(pick([1, 2]))
+            net.add(name, A, B, states=pick(states), inputs=pick("vw"), delay=pick([1, 0]))
+        return net
+
+    mpc, study = (
+        exact(network([0, 1]), 4),
+        {"x0": [1, -2, 3, 0], "u_prev": [1, 2, 3, 4], "steps": 4},
+    )
+    own, given = (dmpc.simulate(mpc, plant=p, **study) for p in (None, network([1, 0])))
+    assert_allclose(given.states, own.states, atol=1e-8)
+    assert_allclose(given.outputs, own.outputs, atol=1e-8)
+    with pytest.raises(ValueError, match="only some are the model's"):
+        dmpc.simulate(mpc, plant=network([1, 0], "pz"), **study)
+    with pytest.raises(ValueError, match=r"dead time.*pass the Network itself"):
+        dmpc.simulate(mpc, plant=mpc.network.to_statespace(), **study)
 
 
 def test_a_transfer_matrix_is_realised_as_the_model_was():

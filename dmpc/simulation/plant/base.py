@@ -75,7 +75,13 @@ def check_sizes(n_x: int, n_y: int, model: Network, observed: bool) -> None:
     if observed and n_y != model.n_y:
         raise ValueError(f"plant: it has {n_y} outputs, but the observer measures {model.n_y}")
     if not observed and n_x != model.n_x:
+        hint = (
+            ". The model keeps its dead time and feedthrough outside its state, while a system "
+            "such as net.to_statespace() has states for them: pass the Network itself as the plant"
+        )
         raise ValueError(
             f"plant: it has {n_x} states, but the controller's model has {model.n_x}; "
             "only a controller with an observer can run a plant of another size"
+            + hint
+            * (model._delayed and n_x > model.n_x)
         )

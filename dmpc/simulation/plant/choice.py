@@ -11,6 +11,7 @@ from dmpc.model.schedules import Matrices
 from dmpc.simulation.plant.base import Plant
 from dmpc.simulation.plant.function import function_step
 from dmpc.simulation.plant.network import checked_network, network_plant
+from dmpc.simulation.plant.order import moved_signals, reordered
 from dmpc.simulation.plant.system import system_plant
 
 
@@ -31,6 +32,13 @@ def make_plant(
     with link.together():
         if isinstance(given, Network):
             net = checked_network(given, model, local, observed)
+            moved = moved_signals(net, model)
+            scheduled = matrices if given.dt and _sizes(net) == _sizes(model) else {}
+            if scheduled and moved.keys() & {"x", "u"}:
+                raise ValueError(
+                    "plant: schedules of A and B do not work together with a network whose "
+                    "signals are in another order than the model's"
+                )
         elif is_system(given):
             plant = system_plant(given, model, observed)
         elif callable(given):
@@ -41,8 +49,8 @@ def make_plant(
                 f"got {type(given).__name__}"
             )
     if isinstance(given, Network):
-        scheduled = matrices if given.dt and _sizes(net) == _sizes(model) else {}
         plant = network_plant(net, model, scheduled, Mirror(net, link) if local else None)
+        plant = reordered(plant, moved) if moved else plant
         if net.n_y != model.n_y or not (observed or given is not model or net._delayed):
             plant = plant._replace(output=None)
     feedthrough = any(part.D is not None for part in model._subsystems.values())
