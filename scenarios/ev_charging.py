@@ -24,7 +24,7 @@ MAX_POWER = 6.6  # kW
 PEAK_PRICE = 15.51  # for a kW
 HORIZON = 144  # twelve hours, which is longer than a working day's stay
 MAX_HORIZON = 7 * DAY
-FULL = 1e-4  # kWh; a car that is owed less counts as charged, since meters resolve only 1e-3
+FULL = 1e-6  # kWh; a car that is owed less, which is a solver's rounding, counts as charged
 # For a kWh that is owed for an hour. It outweighs the tariff's steps of 0.012, and a kW more over
 # the whole horizon saves at most 2 · 0.02 · 12² / 2 = 2.9 of it, well under the peak charge.
 WAITING_PRICE = 0.02

@@ -154,7 +154,7 @@ def _within_reach(sessions: Sessions) -> Sessions:
     energy = np.minimum(visits.energy, PERIOD * visits.power * (visits.departure - visits.arrival))
     if short := int(np.count_nonzero(energy < visits.energy - 1e-9)):
         sessions.notes.append(
-            f"The stay of {count(short, 'car')} is too short for the energy asked for, by "
+            f"{count(short, 'car')} asked for more than the stay allows, by "
             f"{(visits.energy - energy).sum():,.2f} kWh in all"
         )
     return sessions._replace(visits=visits._replace(energy=energy))
