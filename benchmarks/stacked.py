@@ -20,7 +20,9 @@ class Stacked:
         self.n_x, self.n_u = n_x, n_u = model.B.shape
         self.horizon = horizon
         x_min, x_max = self._field("x_min", -np.inf), self._field("x_max", np.inf)
-        prices = [np.full(len(p["A"]), float(p["soft"].quadratic) if p["soft"] else 0.0) for p in parts]
+        prices = [
+            np.full(len(p["A"]), float(p["soft"].quadratic) if p["soft"] else 0.0) for p in parts
+        ]
         softness = np.concatenate(prices) * (np.isfinite(x_min) | np.isfinite(x_max))
         self.soft, self.hard = np.flatnonzero(softness), np.flatnonzero(softness == 0)
         self.width = n_u + n_x + len(self.soft)
