@@ -15,6 +15,7 @@ from dmpc.agents.decomposition import Assignment, Groups
 from dmpc.agents.local_network import check_schedules
 from dmpc.agents.node import Node
 from dmpc.horizon.targets import Targets
+from dmpc.model.naming import check_order
 from dmpc.model.network import Network
 from dmpc.model.reader import ScheduleReader
 from dmpc.mpc.arguments import Arguments
@@ -104,6 +105,8 @@ class AgentController:
         self, net: Network, found: Mapping[str, Assignment], own: Mapping[str, Assignment]
     ) -> None:
         """Build the nodes of the `own` agents, which continue from those of the same name."""
+        if self._nodes:
+            check_order(self._net._subsystems, net._subsystems, "the agents' memory")
         reader = ScheduleReader(net)
         nodes = {name: Node(net, part, reader, self._options) for name, part in own.items()}
         step = max((node.step for node in self._nodes.values()), default=-1)

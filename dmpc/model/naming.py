@@ -73,6 +73,21 @@ def _checked(names: Names) -> Names:
     return tuple(map(str, names))
 
 
+def check_order(old: Mapping[str, Any], new: Mapping[str, Any], kept: str) -> None:
+    """Refuse subsystems that stay but move a named signal, as what is `kept` goes by position."""
+    for name, part in new.items():
+        if (before := old.get(name, part)) is part:
+            continue
+        for kind in "xuyd":
+            was, now = before.names(kind), part.names(kind)
+            if was and now and any(n in was and was.index(n) != k for k, n in enumerate(now)):
+                raise ValueError(
+                    f"subsystem {name!r}: its signals were in the order {list(was)} and are now "
+                    f"{list(now)}, but {kept} would go by position; keep the order, or "
+                    "remove the subsystem and then add it again"
+                )
+
+
 @lru_cache(maxsize=256)
 def numbered(kind: str, size: int) -> Names:
     """The labels of signals without names: x[0], x[1] and so on."""

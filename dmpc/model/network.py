@@ -9,7 +9,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from dmpc.model import checks
+from dmpc.model import checks, naming
 from dmpc.model.building.coupling import (
     RESAMPLE,
     UNCOUPLED,
@@ -502,6 +502,8 @@ class Network(Structure):
                 f"subsystem {name!r}: A and B must keep {old.n_x} states and {old.n_u} inputs, "
                 f"got {new.n_x} and {new.n_u}; remove it and add it again"
             )
+        if old is not None:
+            naming.check_order({name: old}, {name: new}, "its weights, limits and couplings")
         if old is not None and old.n_d != new.n_d:
             for target, sources in self._incoming.items():
                 link = sources.get(name, UNCOUPLED)

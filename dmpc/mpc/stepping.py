@@ -10,6 +10,7 @@ import numpy as np
 from dmpc._types import Array
 from dmpc.comm.link import Link, Traffic
 from dmpc.horizon.targets import Targets
+from dmpc.model.naming import check_order
 from dmpc.model.network import Network
 from dmpc.model.signals import Signal
 from dmpc.mpc.arguments import Arguments, check_network, late_inputs
@@ -194,6 +195,8 @@ class Stepping:
         with link.together("update" if previous else "MPC"):
             check_network(net, options.local)
             net = net.copy()
+            if previous:
+                check_order(previous.net._subsystems, net._subsystems, "the controller's memory")
             if net._delayed and not options.local and (text := late_inputs(net, options.horizon)):
                 warnings.warn(text, stacklevel=_CALLER)
         options.check_agreement(net, link)

@@ -9,6 +9,7 @@ from dmpc._types import Array
 from dmpc.display.trajectory import Entry, Series, Trajectory
 from dmpc.model.matrices import stack
 from dmpc.model.reader import ScheduleReader
+from dmpc.model.reading.clock import with_zone
 from dmpc.model.signals import Signal, held
 from dmpc.model.structure import Structure
 from dmpc.model.summary import flow_unit
@@ -88,6 +89,8 @@ def continued(index: Any, first: int, count: int) -> Any:
         return None
     if len(index) >= first + count:
         return index[first : first + count]
+    if (zoned := with_zone(index)) is not index:
+        return continued(zoned, first, count).tz_localize(None)
     import pandas as pd
 
     spacing = index.freq or (index[-1] - index[-2] if len(index) > 1 else None)
@@ -101,7 +104,7 @@ def continued(index: Any, first: int, count: int) -> Any:
 
 def dates(index: Any, first: int, count: int) -> Any:
     """The same as datetimes, or `None` if the index has no dates."""
-    index = continued(index, first, count)
+    index = continued(with_zone(index), first, count)
     if hasattr(index, "to_timestamp"):
         index = index.to_timestamp()
     return index.to_pydatetime() if hasattr(index, "to_pydatetime") else None

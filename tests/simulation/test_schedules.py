@@ -150,12 +150,13 @@ def test_misuse_is_named(change, error, message):
     "index",
     [
         pd.date_range("2025-03-30 00:00", periods=8, freq="h", tz="Europe/Berlin", name="time"),
+        pd.date_range("2025-03-09", periods=8, freq="h", tz="America/New_York").tz_localize(None),
         pd.date_range("2025-03-26", periods=8, freq="D", tz="Europe/Berlin"),
         pd.DatetimeIndex(list(pd.date_range("2025-01-01", periods=8, freq="30min"))),
         pd.period_range("2025-01", periods=8, freq="M"),
         pd.timedelta_range(0, periods=8, freq="5min"),
     ],
-    ids=["change of clocks", "days", "no frequency", "months", "durations"],
+    ids=["change of clocks", "local times", "days", "no frequency", "months", "durations"],
 )
 def test_the_table_continues_the_forecast_s_index(index, tmp_path):
     forecast = pd.DataFrame({"site.buy": [3, 1, 2, 4], "car.x_min": [0, 0, 0, 1]}, index[:4])

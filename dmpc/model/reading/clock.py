@@ -60,32 +60,29 @@ def check_text_times(label: str, index: Any) -> None:
         except ValueError:
             continue
         try:
-            evenly_spaced(label, times)
+            check_spacing(label, times)
             return
         except ValueError as error:
             fault = fault or error
     raise fault or ValueError(f"{label}: not all of its index can be read as dates like {index[0]}")
 
 
-def evenly_spaced(label: str, index: Any) -> Any:
-    """The index of times or numbers, if it rises in equal steps. A change of clocks is no gap.
-
-    Local times across such a change come back with a zone, so that they can be continued.
-    """
+def check_spacing(label: str, index: Any) -> None:
+    """An index of times or numbers must rise in equal steps. A change of clocks is no gap."""
     if index.hasnans:
         raise ValueError(f"{label}: row {index.isna().argmax()} has no time in the index")
     steps = np.diff(index.asi8 if hasattr(index, "asi8") else index.to_numpy(float))
     if _equal(steps):
-        return index
+        return
     if hasattr(index, "tz"):
         if index.tz is not None and index[1] - index[0] > 22 * _HOUR:
             steps = np.diff(index.tz_localize(None).asi8)  # a day may have 23 or 25 hours
             if _equal(steps):
-                return index
+                return
         if len(index) > 2 and steps[0] > 0 and (index.inferred_freq or " ")[0] in "MQY":
-            return index
-        if index.tz is None and (local := _across_a_change_of_clocks(index)) is not None:
-            return local
+            return
+        if with_zone(index) is not index:
+            return
     values, counts = np.unique(steps[steps > 0], return_counts=True)
     usual = np.isclose(steps, values[counts.argmax()] if len(values) else np.nan, 1e-6, 0)
     k, good = int(usual.argmin()), int(usual.argmax())
@@ -100,10 +97,11 @@ def _equal(steps: Any) -> bool:
     return not len(steps) or (steps[0] > 0 and np.ptp(steps) <= 1e-6 * steps[0])
 
 
-def _across_a_change_of_clocks(index: Any) -> Any:
-    """The index in a zone in which it is evenly spaced, or None."""
-    if np.ptp(np.diff(index.to_numpy())) not in (_HOUR, 2 * _HOUR):
-        return None
+def with_zone(index: Any) -> Any:
+    """Local times across a change of clocks, in a zone that spaces them evenly; else `index`."""
+    local_times = getattr(index, "tz", "none") is None and len(index) > 2
+    if not local_times or np.ptp(np.diff(index.to_numpy())) not in (_HOUR, 2 * _HOUR):
+        return index
     for zone in _ZONES:
         try:
             local = index.tz_localize(zone, ambiguous="infer")
@@ -111,7 +109,7 @@ def _across_a_change_of_clocks(index: Any) -> Any:
             continue
         if _equal(np.diff(local.asi8)):
             return local
-    return None
+    return index
 
 
 class Clock:
@@ -125,7 +123,7 @@ class Clock:
         """With `may_lead` the index may start one step after the others, as x(1) follows u(0)."""
         if self._seen and may_lead == self._seen[-1][2] and index.equals(self._seen[-1][1]):
             return
-        index = evenly_spaced(label, index)
+        check_spacing(label, index)
         for other, before, leads in self._seen[:1] + self._seen[-1:]:
             agree = _same(index, before) or (may_lead and _follows(index, before))
             if not (agree or (leads and _follows(before, index))):

@@ -11,7 +11,7 @@ from dmpc._types import Array
 from dmpc.model import checks, naming
 from dmpc.model.keywords import KEYWORDS
 from dmpc.model.layout import Layout
-from dmpc.model.reading.clock import Clock, check_text_times, evenly_spaced, time_index
+from dmpc.model.reading.clock import Clock, check_spacing, check_text_times, time_index
 from dmpc.model.reading.lookup import Lookup
 from dmpc.model.reading.pieces import Piece, numbers_in
 from dmpc.model.structure import Structure
@@ -33,7 +33,7 @@ def read_forecast(table: Any, layouts: Mapping[str, Layout], clock: Clock) -> di
     if (times := time_index(table.index)) is not None:
         clock.add("forecast", times, False)
     elif table.index.dtype.kind in "fiu":
-        evenly_spaced("forecast", table.index)
+        check_spacing("forecast", table.index)
     else:
         check_text_times("forecast", table.index)
 

@@ -114,11 +114,7 @@ class Splitter(Lookup):
             if times is None and named(table.index):
                 given = naming.as_dict(self._label(owner), table)
                 return self._dict(given if member is None else {member: given})
-            if (
-                timed
-                and span is None
-                and self.find(table.name, member) not in (None, (first, size))
-            ):
+            if span is None and self.find(table.name, member) not in (None, (first, size)):
                 return self._table(scope, table.to_frame())
             values = self._numbers(owner, table)
             if not timed:
@@ -200,9 +196,13 @@ class Splitter(Lookup):
             pass
         if hasattr(value, "to_numpy"):
             return numbers_in(self._label(owner), value)
-        if self._absent is not None and isinstance(value, list | tuple | np.ndarray):
+        if isinstance(value, list | tuple | np.ndarray):
             array = np.array(value, object)
-            value = np.where(np.equal(array, None), self._absent, array).tolist()  # type: ignore[call-overload]
+            gaps = np.equal(array, None)  # type: ignore[call-overload]
+            if self._absent is None and array.ndim and gaps.any():
+                place = np.argwhere(gaps)[0].tolist()
+                raise TypeError(f"{self._label(owner)} must hold real numbers, got None at {place}")
+            value = np.where(gaps, self._absent, array).tolist() if gaps.any() else value
         return floats(self._label(owner), value)
 
 
