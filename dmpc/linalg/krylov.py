@@ -58,7 +58,8 @@ class Gmres:
         if self._link.largest(size != self._size):
             self._size, self._pitch = size, padded(size)
             fitting = int(_BASIS_NUMBERS / max(self._link.largest(size), 1))
-            self._length = min(max(fitting, 1), _MOST_ITERATIONS)
+            unknowns = int(self._link.total(size))  # further vectors would be rounding errors
+            self._length = max(min(fitting, unknowns, _MOST_ITERATIONS), 1)
             self._basis, self._steps = (empty((self._length + 1) * self._pitch) for _ in range(2))
             self._upper = np.zeros(self._length * (self._length + 1))
 

@@ -199,10 +199,11 @@ class Splitter(Lookup):
         if isinstance(value, list | tuple | np.ndarray):
             array = np.array(value, object)
             gaps = np.equal(array, None)  # type: ignore[call-overload]
-            if self._absent is None and array.ndim and gaps.any():
+            if self._absent is not None:
+                value = np.where(gaps, self._absent, array).tolist()
+            elif array.ndim and gaps.any():
                 place = np.argwhere(gaps)[0].tolist()
                 raise TypeError(f"{self._label(owner)} must hold real numbers, got None at {place}")
-            value = np.where(gaps, self._absent, array).tolist() if gaps.any() else value
         return floats(self._label(owner), value)
 
 
