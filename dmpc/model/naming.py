@@ -3,7 +3,9 @@
 import sys
 from collections.abc import Collection, Iterable, Mapping
 from functools import lru_cache
+from itertools import compress
 from numbers import Integral
+from operator import is_not
 from typing import Any
 
 import numpy as np
@@ -75,11 +77,9 @@ def _checked(names: Names) -> Names:
 
 def check_order(old: Mapping[str, Any], new: Mapping[str, Any], kept: str) -> None:
     """Refuse subsystems that stay but move a named signal, as what is `kept` goes by position."""
-    for name, part in new.items():
-        if (before := old.get(name, part)) is part:
-            continue
-        for kind in "xuyd":
-            was, now = before.names(kind), part.names(kind)
+    for name in compress(new, map(is_not, new.values(), map(old.get, new))):
+        for kind in "xuyd" if name in old else ():
+            was, now = old[name].names(kind), new[name].names(kind)
             if was and now and any(n in was and was.index(n) != k for k, n in enumerate(now)):
                 raise ValueError(
                     f"subsystem {name!r}: its signals were in the order {list(was)} and are now "

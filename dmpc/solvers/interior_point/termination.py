@@ -226,7 +226,8 @@ class Progress:
         growth = max(now / first for now, first in zip(path.scale, path.first_scale, strict=True))
         before = primal[-1 - _BLOCKED_FOR] if len(primal) > _BLOCKED_FOR else math.inf
         inexact = _INEXACT * path.measures.gap / (path.program.count * math.prod(path.scale))
-        blocked = primal[-1] > max(_BLOCKED_ABOVE * before, _NEGLIGIBLE, inexact)
+        # The least of them, because a Krylov solve that stalls can raise the error for a step.
+        blocked = min(primal[-_BLOCKED_FOR:]) > max(_BLOCKED_ABOVE * before, _NEGLIGIBLE, inexact)
         return growth > _DIVERGED or blocked or self.stalled(_STALLED_FOR)
 
     def stalled(self, iterations: int) -> bool:
