@@ -20,6 +20,7 @@ _FIRST_REVIEW, _REVIEW_GROWTH = 30, 1.5
 _SECOND_REVIEW = 1 / 20  # of the break-even count, at the earliest
 _LEAST_SECONDS = 6e-4  # of dual CG before that review: calling the other method costs as much
 _SLOWDOWN = 3.0  # to expect, because the easy parts of the error go first
+_DIVERGED = 1e25  # of the error over the tolerance; no cold start is that far off
 _OVERRUN = 2.0  # times the break-even count, at which dual CG ends whatever its rate
 
 
@@ -40,7 +41,7 @@ def run_or_hand_over(
     count, log, timed = state.iteration, budget.log, budget.deadline < math.inf
     others = budget.iterations - count
     limit = _MAX_ITER if budget.max_iter is None else budget.max_iter - others
-    stride, review, reviewed = _SLICE / seconds, _FIRST_REVIEW, (0, math.inf)
+    stride, review, first = _SLICE / seconds, _FIRST_REVIEW, (0, math.inf)
     least = _LEAST_SECONDS / seconds
     begun = perf_counter() if timed else 0.0
     while True:
@@ -76,7 +77,8 @@ def run_or_hand_over(
         elif count >= review:
             worth = break_even() if break_even else math.inf
             now = count, state.error / state.tolerance if state.tolerance > 0 else math.inf
-            reason, reviewed = break_even and _too_slow(reviewed, now, worth), now
+            reason = break_even and _too_slow(first, now, worth)
+            first = first if first[0] else now  # a rate over a short span would judge a plateau
             earliest = max(_SECOND_REVIEW * worth, least)
             review = int(min(max(_REVIEW_GROWTH * count, earliest), limit))
         if reason:
@@ -89,6 +91,8 @@ def _too_slow(then: tuple[int, float], now: tuple[int, float], break_even: float
     """The hand-over rule, from two readings of (iteration, error / tolerance). Gives its reason."""
     if now[0] >= _OVERRUN * break_even:
         return f"dual CG has taken over the {break_even:,.0f} iterations that cost as much"
+    if _DIVERGED < now[1] < math.inf:
+        return "the multipliers of dual CG grow without end"
     if then[0] == 0:
         return None
     if not 0 < now[1] < then[1]:

@@ -24,6 +24,9 @@ _LOOPS, _DIVISION = 20, 15  # operations on packs that a stage's loops, and a di
 _SCHUR_ENTRY, _ASSEMBLY = 12, 22  # numbers kept for an entry of the Schur complement, and of G
 _ITERATIONS, _SOLVES = 10, 2.5  # of a typical solve, and linear solves in an iteration
 _KRYLOV_ITERATIONS = 8.0  # for a linear solve with couplings, until solves have shown better
+# A first solve by a Krylov method, as a multiple of a typical one. It is cold, and the active state
+# limits that stop dual CG slow it down too: twice the iterations, each with thrice the Krylov ones.
+_FIRST = 6.0
 # The numbers kept for each variable or row and stage: by the iteration, and by a Krylov method.
 _VECTORS, _KRYLOV_VECTORS = 24, 14
 _LARGEST_FACTOR = 200_000_000  # numbers in a direct factor that is only a choice
@@ -83,7 +86,8 @@ class CostModel:
     @property
     def seconds(self) -> float:
         """The time of a solve."""
-        return _ITERATIONS * min(self._by_direct, self._by_krylov)
+        untried = 0 < self._prior == self.krylov_iterations
+        return _ITERATIONS * min(self._by_direct, self._by_krylov * (_FIRST if untried else 1))
 
     @property
     def _by_krylov(self) -> float:
