@@ -98,8 +98,7 @@ class AgentController:
     @property
     def _paid(self) -> dict[str, float]:
         """The peaks that the next step takes as paid."""
-        meters, paid = self._net._meters, self._memory.paid
-        return dict(zip(meters, np.zeros(len(meters)) if paid is None else paid, strict=True))
+        return self._memory.paid_by(self._net._meters)
 
     def _install(
         self, net: Network, found: Mapping[str, Assignment], own: Mapping[str, Assignment]

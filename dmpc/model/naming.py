@@ -75,12 +75,17 @@ def _checked(names: Names) -> Names:
     return tuple(map(str, names))
 
 
+def reordered(old: Names, new: Names) -> bool:
+    """Whether a name that both have stands at another position."""
+    return any(name in old and old.index(name) != k for k, name in enumerate(new))
+
+
 def check_order(old: Mapping[str, Any], new: Mapping[str, Any], kept: str) -> None:
     """Refuse subsystems that stay but move a named signal, as what is `kept` goes by position."""
     for name in compress(new, map(is_not, new.values(), map(old.get, new))):
         for kind in "xuyd" if name in old else ():
             was, now = old[name].names(kind), new[name].names(kind)
-            if was and now and any(n in was and was.index(n) != k for k, n in enumerate(now)):
+            if was and now and reordered(was, now):
                 raise ValueError(
                     f"subsystem {name!r}: its signals were in the order {list(was)} and are now "
                     f"{list(now)}, but {kept} would go by position; keep the order, or "

@@ -1,5 +1,6 @@
 """What a controller remembers from one step to the next, beside the solver's warm start."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,11 @@ class Memory(NamedTuple):
     failed: bool = False  # whether the last step had no solved plan
     matrices: Matrices | None = None  # the last step's scheduled A and B, for an estimator
     unapplied: "Unapplied | None" = None  # with dead time, the last step if it raised
+
+    def paid_by(self, meters: Collection[str]) -> dict[str, float]:
+        """`paid` by meter, with zeros before the first step."""
+        values = [0.0] * len(meters) if self.paid is None else self.paid.tolist()
+        return dict(zip(meters, values, strict=True))
 
     def remapped(self, old: Planner, new: Planner) -> "Memory":
         """The memory in another network's layout, without the estimate and the hidden states."""

@@ -65,9 +65,7 @@ class Stepping:
     @property
     def _paid(self) -> dict[str, float]:
         """The peaks that the next step takes as paid."""
-        meters, paid = self._net._meters, self._memory.paid
-        values = [0.0] * len(meters) if paid is None else paid.tolist()
-        return dict(zip(meters, values, strict=True))
+        return self._memory.paid_by(self._net._meters)
 
     def _previous_input(self) -> Array:
         """The input that the next step takes as u(−1)."""

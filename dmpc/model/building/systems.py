@@ -190,7 +190,7 @@ def _either(where: str, key: str, given: Any, own: naming.Names | None) -> Any:
     if given is None:
         return own
     count, names = naming.count_and_names(where, key, given)
-    if own and names and any(n in own and own.index(n) != k for k, n in enumerate(names)):
+    if own and names and naming.reordered(own, names):
         raise ValueError(
             f"{where}: {key} is {list(names)}, but the system has them in the order {list(own)}"
         )
