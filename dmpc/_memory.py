@@ -30,12 +30,6 @@ def check_memory(what: str, needed: int) -> None:
         )
 
 
-def available_memory() -> int:
-    """The bytes that this process can still get, under the machine's, its own and its container's
-    limits."""
-    return max(min(_headrooms())[0], 0)
-
-
 def _size(count: int) -> str:
     return f"{count / 10**9:,.1f} GB" if count >= 10**9 else f"{max(count, 0) / 10**6:.0f} MB"
 
